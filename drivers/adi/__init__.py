@@ -1,0 +1,1 @@
+"""Analog Devices kits, through pyadi-iio."""

@@ -1,0 +1,1 @@
+"""An iiod server on loopback that behaves as the kits do."""

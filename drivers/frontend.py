@@ -1,0 +1,103 @@
+"""The interface between an array and everything that uses one."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from drivers.array import Geometry
+from drivers.errors import InputError
+from drivers.limits import MAX_FRAME_SYMBOLS, MAX_MESSAGE_BYTES
+from drivers.numerics import ComplexArray, RealArray
+from drivers.weights import WeightLimits
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Capabilities:
+    """What a front end is and what it can do."""
+
+    elements: int
+    chains: int
+    geometry: Geometry | None = None
+    limits: WeightLimits = field(default_factory=WeightLimits)
+    digital: bool = False  # every element is digitised, so any number of beams can be formed
+    contiguous: bool = True  # False: each block is a capture of its own, with its own timing and phase
+    shortest_dwell: int = 1  # symbols
+    pilot_amplitude: float = 1.0
+    pilots_digest: str | None = None  # of the pilots that it sends or searches for
+    chain_noise: float = 0.0  # power added after the combiner
+    rolloff: float = 0.0  # of the pulse behind the symbols
+    symbol_rate_hz: float | None = None
+    real_time: bool = False  # the air does not wait for the controller
+    length: int | None = None  # symbols, for a trace or a recording
+    settings: dict[str, str | float] = field(default_factory=dict)  # those on which a calibration depends
+    warnings: tuple[str, ...] = ()
+
+    def check(self, schedule: "Schedule") -> None:
+        """Raise InputError unless this front end can carry the schedule out."""
+        shape = schedule.weights.shape
+        most = self.elements if self.digital else self.chains
+        fewest = 1 if self.limits.chain_of_element is None else self.chains
+        if len(shape) != 3 or shape[0] < 1 or shape[1] != self.elements or not fewest <= shape[2] <= most:
+            raise InputError(
+                f"The weights are shaped {shape}, but this front end takes (sets, {self.elements}, {self.chains})."
+            )
+        if not np.isfinite(schedule.weights).all():
+            raise InputError("The weights hold NaN or infinity.")
+        width = shape[2] + (self.elements if schedule.keep_elements else 0)
+        longest = min(MAX_FRAME_SYMBOLS, MAX_MESSAGE_BYTES // (16 * width))
+        if not 1 <= schedule.symbols <= longest or schedule.idle < 0:
+            raise InputError(f"A frame must have 1 to {longest} symbols, not {schedule.symbols}.")
+        if not self.shortest_dwell <= schedule.block <= MAX_FRAME_SYMBOLS:
+            raise InputError(
+                f"This front end holds a beam for {self.shortest_dwell} symbols or more, not {schedule.block}."
+            )
+        if not self.contiguous and schedule.symbols != schedule.block:
+            raise InputError("This front end takes one capture at a time, so a schedule must be exactly one block.")
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A request for one frame. Each set of weights is held for `block` symbols, and the sets repeat."""
+
+    weights: ComplexArray  # (sets, elements, chains)
+    block: int
+    symbols: int
+    idle: int = 0  # symbols to let pass first
+    keep_elements: bool = False  # ask a digital front end for its elements' samples too
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Frame:
+    """Symbol-rate samples, and all that is needed to use them. It may be shorter than was asked for."""
+
+    sequence: int
+    start: int  # the first symbol's time on the air clock
+    samples: ComplexArray  # (symbols, chains)
+    weights: ComplexArray  # (sets, elements, chains), as really applied
+    block: int
+    continuous: bool = True  # timing and phase carry on from the frame before
+    pilot_found: bool = True
+    clipped: bool = False
+    overflow: bool = False
+    missed: int = 0  # symbols that the source lost just before this frame
+    offsets: RealArray | None = None  # each user's remaining frequency offset, in cycles a symbol
+    reference: ComplexArray | None = None  # (symbols,), the known signal where it is received
+    elements: ComplexArray | None = None  # (symbols, elements), on request
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.samples)
+
+
+class FrontEnd(Protocol):
+    """An open array. Whoever opens one closes it."""
+
+    @property
+    def capabilities(self) -> Capabilities: ...
+
+    def capture(self, schedule: Schedule) -> Frame:
+        """Apply the weights and return the next frame. Raises RadioError, or EndOfStream when nothing is left."""
+
+    def close(self) -> None:
+        """Stop transmitting and let the hardware go. Safe to call twice."""

@@ -1,0 +1,1 @@
+"""The simulated world and the front ends that look at it."""

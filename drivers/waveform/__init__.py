@@ -1,0 +1,1 @@
+"""Pilots, payloads, pulse shaping and synchronisation."""

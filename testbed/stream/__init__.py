@@ -1,0 +1,1 @@
+"""The radio node, its client, and the messages between them."""

@@ -1,0 +1,45 @@
+"""The known signal, as the filter needs it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drivers.errors import InputError
+from drivers.frontend import Frame
+from drivers.numerics import BoolArray, ComplexArray, complex_normal
+from drivers.waveform.pilots import Pilots, delay_line
+
+
+@dataclass(frozen=True, eq=False)
+class KnownSignal:
+    """Pilots at their amplitude, or, without `pilots`, a reference channel that arrives with each frame."""
+
+    pilots: Pilots | None
+    taps: int
+    amplitude: float  # for a reference channel, the rms to plan with
+
+    @property
+    def period(self) -> int | None:
+        return self.pilots.period if self.pilots and not self.pilots.payload else None
+
+    @cached_property
+    def _planned(self) -> Pilots:
+        # A reference signal is not known ahead, so beams are planned for a white one of its power.
+        return self.pilots or Pilots(np.exp(1j * np.angle(complex_normal(np.random.default_rng(0), 251, 1))))
+
+    def expected(self, start: int, count: int) -> tuple[ComplexArray, BoolArray]:
+        """Return the regressors (count, users, taps) and which of them hold only known symbols."""
+        sent = self._planned
+        return self.amplitude * sent.delayed(start, count, self.taps), sent.is_pilot(start, count, self.taps)
+
+    def of(self, frame: Frame, shift: int = 0) -> tuple[ComplexArray, BoolArray]:
+        """Return the same for a frame that has arrived, taking its pilots `shift` symbols later."""
+        count = len(frame.samples)
+        if self.pilots is not None:
+            regressors = self.amplitude * self.pilots.delayed(frame.start + shift, count, self.taps, frame.offsets)
+            return regressors, self.pilots.is_pilot(frame.start + shift, count, self.taps)
+        if frame.reference is None:
+            raise InputError('link.pilots is "reference", but the front end delivers no reference channel.')
+        padded = np.concatenate([np.zeros(self.taps - 1, complex), frame.reference])
+        return delay_line(padded[:, None], self.taps), np.arange(count) >= self.taps - 1
