@@ -1,0 +1,36 @@
+"""Root-raised-cosine pulses. Frequencies are in cycles a symbol."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.numerics import ComplexArray, RealArray, oscillator
+
+
+def raised_cosine_spectrum(frequencies: RealArray, rolloff: float) -> RealArray:
+    edge = np.clip((abs(frequencies) - (1 - rolloff) / 2) / max(rolloff, 1e-9), 0, 1)
+    return np.where(edge < 1, np.cos(np.pi * edge / 2) ** 2, 0.0)
+
+
+def raised_cosine(times: RealArray, rolloff: float) -> RealArray:
+    """Return the pulse after the matched filter, at times in symbols."""
+    return np.sinc(times) * np.pi / 4 * (np.sinc(rolloff * times + 0.5) + np.sinc(rolloff * times - 0.5))
+
+
+@dataclass(frozen=True)
+class Waveform:
+    samples_per_symbol: int
+    rolloff: float
+    centre: float  # where the pilot sits, away from the radio's DC
+
+    @staticmethod
+    def centre_off_dc(rolloff: float, period: int) -> float:
+        """Return a centre that keeps the whole band clear of DC and turns a whole number of times a period."""
+        return round(((1 + rolloff) / 2 + 0.075) * period) / period
+
+    def shape(self, period: ComplexArray) -> ComplexArray:
+        """Turn one period of symbols (symbols, users) into one of samples (users, samples), at the same power."""
+        size = len(period) * self.samples_per_symbol
+        pulse = np.sqrt(raised_cosine_spectrum(np.fft.fftfreq(size, 1 / self.samples_per_symbol), self.rolloff))
+        shaped = np.fft.ifft(np.tile(np.fft.fft(period.T), self.samples_per_symbol) * pulse)
+        return shaped * self.samples_per_symbol * oscillator(self.centre / self.samples_per_symbol, size)

@@ -1,0 +1,156 @@
+"""The receive chain: from a capture that starts anywhere to symbols of known place and frequency.
+
+A coarse search over timing, code phase and frequency maximises the pilot energy that all taps catch together in
+whitened chains. Gauss-Newton steps on ever longer stretches then refine timing and each user's frequency.
+Times are in symbols and frequencies in cycles a symbol.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.special import gammainccinv
+
+from drivers.numerics import ComplexArray, RealArray, adjoint, oscillator, whitener
+from drivers.waveform.pilots import Pilots
+from drivers.waveform.pulse import Waveform, raised_cosine_spectrum
+
+MARGIN = 12  # symbols at each end that the matched filter uses up
+_SEARCH_SYMBOLS = (512, 4096)  # the longer only if the shorter finds nothing
+_TIMINGS = (0.0, 0.25, 0.5, 0.75)
+_FALSE_ALARM = 1e-6
+_LEAD = 1.5  # of the best code phase over any other; a tone, or a pilot off frequency, has no such lead
+
+
+@dataclass(frozen=True, eq=False)
+class Synchronised:
+    samples: ComplexArray  # (symbols, channels)
+    found: bool
+    code_phase: int = 0  # the first symbol's place in the pilots' period
+    frequencies: RealArray | None = None  # each user's offset; their mean has been taken off the samples
+
+
+class _Filtered:
+    """A capture after the matched filter, from which symbols can be taken at any timing."""
+
+    def __init__(self, raw: ComplexArray, waveform: Waveform, frequency: float, delays: RealArray | None) -> None:
+        per_symbol = waveform.samples_per_symbol
+        size = raw.shape[1] // per_symbol
+        centred = np.multiply(raw, oscillator(-(waveform.centre + frequency) / per_symbol, raw.shape[1]), dtype=np.complex64)
+        spectrum = fft.fft(centred, overwrite_x=True)
+        frequencies = np.arange(-size, size, dtype=np.float32) / size
+        pulse = np.sqrt(raised_cosine_spectrum(frequencies, waveform.rolloff)) / per_symbol
+        self._band = np.concatenate([spectrum[:, -size:], spectrum[:, :size]], axis=1) * pulse
+        if delays is not None:
+            self._band *= np.stack([oscillator(delay / size, 2 * size, -size) for delay in delays])
+
+    def symbols(self, timing: float, count: int) -> ComplexArray:
+        """Return (channels, count)."""
+        size = self._band.shape[1] // 2
+        moved = np.multiply(self._band, oscillator(timing / size, 2 * size, -size), dtype=np.complex64)
+        return fft.ifft(moved[:, :size] + moved[:, size:], overwrite_x=True)[:, MARGIN : MARGIN + count]
+
+
+class Receiver:
+    def __init__(self, pilots: Pilots, taps: int, waveform: Waveform, search: float) -> None:
+        assert pilots.period is not None
+        self.waveform, self.period, self._taps, self._search = waveform, pilots.period, taps, search
+        self.delays: RealArray | None = None  # of each channel, to take off
+        known = (pilots.symbols(0, self.period) * pilots.is_pilot(0, self.period)[:, None]).T
+        spectrum = np.fft.fft(known)
+        self._lines = (spectrum.conj() / np.linalg.norm(known, axis=1, keepdims=True)).astype(np.complex64)
+        aliases = np.arange(self.period) / self.period - np.array([[0], [1]])
+        slopes = np.fft.ifft(spectrum * (2j * np.pi * aliases * raised_cosine_spectrum(aliases, waveform.rolloff)).sum(axis=0))
+        self._usable = pilots.is_pilot(0, self.period, taps)
+        # (value or slope, users, taps, period)
+        self._regressors = np.stack([np.roll([known, slopes], tap, axis=2) for tap in range(taps)], axis=2) * self._usable
+
+    def samples_needed(self, symbols: int) -> int:
+        return fft.next_fast_len(symbols + 2 * MARGIN) * self.waveform.samples_per_symbol
+
+    def receive(self, raw: ComplexArray, count: int) -> Synchronised:
+        """Return `count` symbols from a capture (channels, samples_needed(count))."""
+        for head in sorted({min(count, most) for most in _SEARCH_SYMBOLS}):
+            start = _Filtered(raw[:, : self.samples_needed(head)], self.waveform, 0.0, self.delays)
+            if coarse := self._search_head(start, head):
+                break
+        else:
+            return Synchronised(_Filtered(raw, self.waveform, 0.0, self.delays).symbols(0, count).T, found=False)
+        timing, code_phase, frequencies = coarse
+        for _ in range(2):
+            late, frequencies = self._refine(start.symbols(timing, head), code_phase, frequencies)
+            timing += late
+        centre = float(frequencies.mean())
+        whole, frequencies = _Filtered(raw, self.waveform, centre, self.delays), frequencies - centre
+        symbols, used = whole.symbols(timing, count), head
+        while 8 * used < count:
+            used *= 4
+            frequencies = self._refine(symbols[:, :used], code_phase, frequencies)[1]
+        late, frequencies = self._refine(symbols, code_phase, frequencies)
+        symbols = whole.symbols(timing + late, count) * oscillator(-float(frequencies.mean()), count)
+        return Synchronised(symbols.T, True, code_phase, frequencies + centre)
+
+    def _energies(self, symbols: ComplexArray, users: slice) -> tuple[RealArray, RealArray, int]:
+        """Return the pilot energy (timings, users, frequencies, code phases), those frequencies, and its freedom."""
+        count = symbols.shape[2]
+        white = whitener((symbols[0] @ adjoint(symbols[0])).astype(complex) / count).astype(np.complex64) @ symbols
+        per_line = -(-2 * count // self.period)
+        size = per_line * self.period
+        reach = int(np.ceil(self._search * size))
+        bins = np.arange(-reach, reach + 1)
+        # A periodic pilot is a comb of lines, so one small transform for each frequency tries every code phase.
+        combs = fft.fft(white, size)[..., (bins[:, None] + per_line * np.arange(self.period)) % size]
+        matches = fft.fft(combs[:, None] * self._lines[users, None, None], overwrite_x=True)
+        energy = (matches.real**2 + matches.imag**2).sum(axis=2) / (count * self.period)
+        return sum(np.roll(energy, tap, axis=-1) for tap in range(self._taps)), bins / size, white.shape[1] * self._taps
+
+    def _search_head(self, start: _Filtered, count: int) -> tuple[float, int, RealArray] | None:
+        symbols = np.stack([start.symbols(timing, count) for timing in _TIMINGS])
+        energy, grid, freedom = self._energies(symbols, slice(None))
+        best = energy.max(axis=2)
+        timing, code_phase = (int(index) for index in np.unravel_index(best.sum(axis=1).argmax(), best[:, 0].shape))
+        peaks = best[timing, :, code_phase]
+        apart = abs((np.arange(self.period) - code_phase + self.period // 2) % self.period - self.period // 2)
+        rival = best[:, peaks.argmax(), apart > self._taps + 1].max(initial=0)
+        if not freedom or peaks.max() <= max(gammainccinv(freedom, _FALSE_ALARM / energy.size), _LEAD * rival):
+            return None
+        frequencies = grid[energy[timing, :, :, code_phase].argmax(axis=1)]
+        # A strong user's cross-correlation can hide a weak one, so each is taken off before the next is sought.
+        order = np.argsort(-peaks)
+        for found, user in enumerate(order[1:], 1):
+            frequencies[order[:found]] = self._refine(symbols[timing], code_phase, frequencies)[1][order[:found]]
+            known = self._turned(count, code_phase, frequencies)[0, order[:found]].reshape(-1, count)
+            rest = symbols[timing] - np.linalg.lstsq(known.T, symbols[timing].T)[0].T @ known
+            frequencies[user] = grid[self._energies(rest[None], slice(user, user + 1))[0][0, 0, :, code_phase].argmax()]
+        return _TIMINGS[timing], code_phase, frequencies
+
+    def _turned(self, count: int, code_phase: int, frequencies: RealArray) -> ComplexArray:
+        """Return (3, users, taps, count): the pilots at their frequencies, their slopes, and the pilots times time."""
+        regressors = np.empty((3, *self._regressors.shape[1:3], count), complex)
+        repeated = np.tile(self._regressors, count // self.period + 2)[..., code_phase : code_phase + count]
+        np.multiply(repeated, np.stack([oscillator(each, count) for each in frequencies])[:, None], out=regressors[:2])
+        np.multiply(regressors[0], np.linspace(-1, 1, count), out=regressors[2])
+        return regressors
+
+    def _refine(self, symbols: ComplexArray, code_phase: int, frequencies: RealArray) -> tuple[float, RealArray]:
+        """Take one Gauss-Newton step. Returns how late the signal is, and the new frequencies."""
+        count, users, size = symbols.shape[1], len(frequencies), len(frequencies) * self._taps
+        if not self._usable.all():
+            symbols = symbols * self._usable[(code_phase + np.arange(count)) % self.period]
+        stacked = np.concatenate([self._turned(count, code_phase, frequencies).reshape(-1, count), symbols])
+        products = stacked.conj() @ stacked.T
+        channels = np.linalg.lstsq(products[:size, :size], products[:size, 3 * size :], rcond=1e-10)[0]
+        # Everything below is what is left once the channel has explained all that it can.
+        rest = products[size:, size:] - products[size:, :size] @ np.linalg.lstsq(products[:size, :size], products[:size, size:], rcond=1e-10)[0]
+        unexplained = rest[2 * size :, 2 * size :]
+        floor = 1e-9 * products.diagonal()[3 * size :].real.mean() + 1e-300
+        precision = np.linalg.inv(unexplained + floor * np.eye(len(unexplained)))
+        effects = np.zeros((1 + users, 2, users, self._taps, len(symbols)), complex)
+        effects[0, 0] = -channels.reshape(users, self._taps, -1)
+        for user in range(users):
+            effects[1 + user, 1, user] = 1j * channels.reshape(users, self._taps, -1)[user]
+        effects = effects.reshape(1 + users, 2 * size, -1)
+        weighted = (effects @ precision).conj().reshape(1 + users, -1)
+        curvature = (weighted @ (rest[: 2 * size, : 2 * size] @ effects).reshape(1 + users, -1).T).real
+        step = np.linalg.lstsq(curvature, (weighted @ rest[: 2 * size, 2 * size :].ravel()).real, rcond=1e-9)[0]
+        return float(np.clip(step[0], -0.25, 0.25)), frequencies + np.clip(step[1:], -1.5, 1.5) / (np.pi * (count - 1))
