@@ -8,7 +8,7 @@ from drivers.frontend import Frame
 from drivers.numerics import ComplexArray, RealArray, adjoint
 from testbed.tracking.kalman import KalmanFilter
 from testbed.tracking.model import Projection
-from testbed.tracking.signal import KnownSignal
+from drivers.waveform.known import KnownSignal
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from drivers.numerics import IntArray, RealArray, runs
 from testbed.tracking.cycle import covariance_distance
 from testbed.tracking.kalman import Riccati
 from testbed.tracking.model import ChannelModel
-from testbed.tracking.signal import KnownSignal
+from drivers.waveform.known import KnownSignal
 
 
 def error_bound(

@@ -14,7 +14,7 @@ from testbed.tracking.detector import Detector
 from testbed.tracking.equaliser import DataPiece
 from testbed.tracking.kalman import KalmanFilter, Step, Uncertainty
 from testbed.tracking.model import ChannelModel, Projection
-from testbed.tracking.signal import KnownSignal
+from drivers.waveform.known import KnownSignal
 
 HELD_PERIOD = 256  # the least symbols in a period of held beams
 

@@ -1,4 +1,4 @@
-"""The known signal, as the filter needs it."""
+"""The known signal, as regressors for a channel."""
 
 from dataclasses import dataclass
 from functools import cached_property

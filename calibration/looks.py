@@ -1,0 +1,67 @@
+"""A look: what one dwell with one set of beams tells of the channels and of everything else."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.numerics import ComplexArray, RealArray, adjoint
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """A column is one tap of one user."""
+
+    beam_set: int
+    time: int
+    snapshots: ComplexArray  # (columns, chains), by least squares
+    noise_gains: RealArray  # (columns,): a snapshot's noise is this times SᴴR_ηS
+    residual: ComplexArray  # (chains, chains): an estimate of SᴴR_ηS from short windows
+    freedom: int  # behind that estimate
+    drift: ComplexArray  # the part of it that the channel's own movement seems to cause
+    signal: ComplexArray  # the covariance that the pilots explain
+
+
+def window_symbols(columns: int) -> int:
+    """Return the shortest stretch that leaves a fair residual once the columns are fitted."""
+    return max(21, 3 * columns)
+
+
+def take_look(beam_set: int, time: int, regressors: ComplexArray, samples: ComplexArray, windows: int = 3) -> Look:
+    """Fit samples (symbols, chains) to regressors (symbols, columns).
+
+    A moving channel leaks into the residual in proportion to the window, and at a high SNR that would pass for
+    interference from the user's own direction. The whole dwell against its windows shows how much.
+    """
+    samples = samples.astype(complex)
+
+    def fit(rows: slice | np.ndarray) -> tuple[ComplexArray, ComplexArray, ComplexArray, int]:
+        known, seen = regressors[rows], samples[rows]
+        inverse = np.linalg.pinv(adjoint(known) @ known, hermitian=True)
+        snapshots = inverse @ (adjoint(known) @ seen)
+        rest = seen - known @ snapshots
+        return snapshots, inverse, rest.T @ rest.conj(), len(known) - known.shape[1]
+
+    snapshots, inverse, whole, whole_freedom = fit(slice(None))
+    parts = [fit(rows) for rows in np.array_split(np.arange(len(samples)), windows)] if windows > 1 else []
+    freedom = sum(part[3] for part in parts) or whole_freedom
+    residual = (sum(part[2] for part in parts) if parts else whole) / freedom
+    explained = regressors @ snapshots
+    drift = (whole / whole_freedom - residual) / max(windows - 1, 1)
+    signal = explained.T @ explained.conj() / len(samples) - residual * regressors.shape[1] / len(samples)
+    return Look(beam_set, time, snapshots, inverse.diagonal().real.copy(), residual, freedom, drift, signal)
+
+
+def sweep_sets(elements: int, chains: int, connected: ComplexArray | None, count: int | None = None) -> ComplexArray:
+    """Return beam sets (sets, elements, chains) that together see everything.
+
+    Neighbouring DFT beams, each set overlapping the next by half, where every element reaches every chain.
+    Otherwise, or where `count` is given, beams of random phases.
+    """
+    if connected is None and count is None:
+        step = max(chains // 2, 1) if chains > 1 else 0.5
+        bins = np.arange(0, elements, step)[:, None] + np.arange(chains)
+        return np.exp(2j * np.pi * np.arange(elements)[:, None] * bins[:, None, :] / elements) / np.sqrt(elements)
+    random = np.random.default_rng(0)
+    shape = (count or int(np.clip(3 * elements**2 // chains**2, 16, 48)), elements, chains)
+    sets = random.uniform(0.3, 1, shape) * np.exp(2j * np.pi * random.random(shape))
+    return sets if connected is None else sets * connected

@@ -1,0 +1,147 @@
+"""Measuring the statistics over the air, told only the pilots and the number of taps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calibration.fading import GaussMarkovFading
+from calibration.hybrid import MOST_ELEMENTS_BY_ENTRY, AngleFit, Fit, fit_entries
+from calibration.looks import Look, sweep_sets
+from calibration.snapshots import FEWEST_SNAPSHOTS
+from calibration.statistics import GroupStatistics, Statistics
+from calibration.store import Calibration
+from calibration.survey import Survey
+from calibration.sweep import Sweeper
+from drivers.errors import InputError, RadioError
+from drivers.frontend import Capabilities, FrontEnd
+from drivers.numerics import ComplexArray
+from drivers.waveform.known import KnownSignal
+from drivers.waveform.pilots import Pilots
+
+MEASURED_RANK_CUT = 1e-5
+_ENOUGH_FADES = 20
+_MOST_CHAINS = 8  # more would only make the fit slow
+_TOLERABLE_MISFIT = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweepOptions:
+    rounds: int | None = None  # through all the beam sets
+    max_wait_s: float = 300.0  # on a real radio, for the channel to move
+    method: str = "auto"  # "angles" or "entries", for a hybrid front end
+    shrinkage: float | None = None  # for a digital one
+    progress: Callable[[int, int], None] = field(default=lambda done, total: None)
+
+
+def beam_sets(capabilities: Capabilities, by_entry: bool = False) -> ComplexArray:
+    elements, limits = capabilities.elements, capabilities.limits
+    partly = limits.chain_of_element is not None
+    chains = capabilities.chains if partly else min(capabilities.chains, _MOST_CHAINS)
+    count = max(3 * elements**2 // chains**2, 16) if by_entry else None
+    return sweep_sets(elements, chains, limits.connections(elements, chains) if partly else None, count)
+
+
+def _choose_method(capabilities: Capabilities, method: str) -> tuple[ComplexArray, Fit | None]:
+    elements, limits = capabilities.elements, capabilities.limits
+    if capabilities.digital or (capabilities.chains == elements and not limits.phase_only):
+        return np.eye(elements, dtype=complex)[None], None
+    if method != "entries" and capabilities.geometry is not None:
+        return beam_sets(capabilities), AngleFit(capabilities.geometry)
+    if method == "angles" or elements > MOST_ELEMENTS_BY_ENTRY:
+        raise InputError(
+            f"Fitting by angles needs the array's geometry, and fitting entry by entry at most {MOST_ELEMENTS_BY_ENTRY} "
+            f"elements; this array has {elements}. Describe it in [array], or change calibration.method."
+        )
+    return beam_sets(capabilities, by_entry=True), fit_entries
+
+
+def _survey(
+    front_end: FrontEnd, pilots: Pilots | Sequence[Pilots] | None, taps: int | Sequence[int], options: SweepOptions
+) -> tuple[Survey, Sweeper, float, list[str]]:
+    """Return the survey, its sweeper, a rough coherence time in symbols, and warnings."""
+    capabilities = front_end.capabilities
+    groups = list(pilots) if isinstance(pilots, Sequence) else [pilots]
+    lengths = taps if isinstance(taps, Sequence) else [taps] * len(groups)
+    signals = [KnownSignal(each, length, capabilities.pilot_amplitude) for each, length in zip(groups, lengths, strict=True)]
+    sets, fit = _choose_method(capabilities, options.method)
+    sweeper = Sweeper(front_end, signals, sets)
+    rounds = options.rounds or (1000 if fit is None else int(np.clip((12000 if capabilities.contiguous else 2400) // len(sets), 24, 300)))
+    if capabilities.length is not None:
+        spacing = capabilities.length / rounds
+    else:
+        first = sweeper.rounds(max(1, 24 // len(sets)), 0, lambda *_: None)
+        best = _strongest_set(sweeper, first, fit)
+        waits = capabilities.real_time and capabilities.symbol_rate_hz
+        longest = options.max_wait_s * (capabilities.symbol_rate_hz or 0) / (rounds + 12) if waits else np.inf
+        spacing = sweeper.coherence_symbols(best, longest)
+    looks = sweeper.rounds(rounds, spacing, options.progress)
+    if len(looks) < FEWEST_SNAPSHOTS * len(sets):
+        raise InputError(
+            f"Too few snapshots: {len(looks) // len(sets)} for each beam set, and at least {FEWEST_SNAPSHOTS} are needed. "
+            "Raise calibration.rounds, or record for longer."
+        )
+    best = _strongest_set(sweeper, looks, fit)
+    repeated = [look for look in looks if look.beam_set == best]
+    # Looks that are close in time all differ little, so the lag is doubled until they differ much.
+    stride = 1
+    while (change := sweeper.change(repeated[::stride])) < 0.5 and 4 * stride <= len(repeated):
+        stride *= 2
+    fades = 1 + len(repeated[::stride]) * min(change, 1)
+    warnings = [f"{sweeper.clipped} of {sweeper.frames} frames show clipping."] if sweeper.clipped else []
+    if fades < _ENOUGH_FADES:
+        warnings.append(
+            f"The channel did not move enough to learn from: about {fades:.0f} independent fades were seen, and "
+            f"{_ENOUGH_FADES} are wanted. The statistics fit only where the users were; move them, or measure for longer."
+        )
+    survey = Survey(sweeper.applied, looks, fit, capabilities.chain_noise, shrinkage=options.shrinkage)
+    return survey, sweeper, (repeated[-1].time - repeated[0].time + sweeper.dwell) / fades, warnings
+
+
+def _strongest_set(sweeper: Sweeper, looks: list[Look], fit: Fit | None) -> int:
+    if not looks:
+        raise RadioError("No usable frame arrived: each was too short or held NaN.")
+    survey = Survey(sweeper.applied, looks, fit)
+    snr = survey.snapshot_snr
+    chance = 5 * np.sqrt(sweeper.sets.shape[2] * len(snr) / len(looks))
+    for columns in sweeper.columns:
+        for user, own in enumerate(columns):
+            if snr[:, own].sum(axis=1).max() < max(1.0, chance * np.sqrt(len(own))) and len(looks) > 2 * len(snr):
+                raise RadioError(
+                    f"Too little signal: no beam hears the pilot of user {user + 1} above the noise. Check that it "
+                    "transmits, link.pilots and the number of users, or raise its gain."
+                )
+    return int(np.unique([look.beam_set for look in looks])[snr.sum(axis=1).argmax()])
+
+
+def measure_statistics(
+    front_end: FrontEnd, pilots: Pilots | Sequence[Pilots] | None, taps: int | Sequence[int], options: SweepOptions | None = None
+) -> Calibration:
+    """Measure each tap's covariance, the interference and the noise floor.
+
+    Give a sequence of pilots for several groups, or None for a reference channel. The fading in the result is
+    only a rough first guess: `testbed.calibrate_statistics` goes on to fit it by likelihood.
+    """
+    survey, sweeper, coherence, warnings = _survey(front_end, pilots, taps, options or SweepOptions())
+    groups = tuple(GroupStatistics(len(columns), survey.taps(columns)) for columns in sweeper.columns)
+    for columns, group in zip(sweeper.columns, groups, strict=True):
+        if not group.tap_powers.any():
+            raise RadioError("Too little signal: no tap stands out from the noise. Raise the gain or calibration.rounds.")
+        if survey.fit and survey.misfit(columns, group.taps) > _TOLERABLE_MISFIT:
+            warnings.append(
+                "The sweep does not fit the array's geometry, so these statistics are poor. Run `testbed calibrate "
+                'array` first, or set calibration.method = "entries".'
+            )
+        warnings += [f"Too little signal on tap {tap}, which is left out." for tap in np.flatnonzero(group.tap_powers == 0)]
+    capabilities = front_end.capabilities
+    fading = GaussMarkovFading(float(np.exp(-1 / coherence)))
+    statistics = Statistics(groups, survey.interference, survey.noise_floor, capabilities.pilot_amplitude, fading, MEASURED_RANK_CUT)
+    return Calibration.measured_on(capabilities, statistics=statistics, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def measure_users(
+    front_end: FrontEnd, pilots: Pilots | Sequence[Pilots], taps: int | Sequence[int], options: SweepOptions | None = None
+) -> list[ComplexArray]:
+    """Return each user's own tap covariances (taps, elements, elements), for `group_users`."""
+    survey, sweeper, _, _ = _survey(front_end, pilots, taps, options or SweepOptions())
+    return [survey.taps(own[None]) for columns in sweeper.columns for own in columns]

@@ -1,0 +1,72 @@
+"""Rules that span several keys."""
+
+from drivers.addresses import is_loopback, split_address
+from drivers.errors import InputError
+from testbed.experiment.schema import BUILT_IN_DESIGNS, BUILT_IN_DRIVERS, KIT_DRIVERS, Experiment, Group
+from testbed.experiment.spelling import suggestion
+from testbed.plugins import BEAM_DESIGNS, DRIVERS, Registry
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def _known_name(key: str, name: str, built_in: tuple[str, ...], plugins: Registry) -> str:
+    if name.strip().lower() in built_in:
+        return name.strip().lower()
+    known = [*built_in, *plugins.names()]
+    require(name in known, f"{key} is {name!r}, which is not known. {suggestion(name, known)}")
+    return name
+
+
+def check_rules(experiment: Experiment) -> None:
+    """Raise InputError for the first rule that is broken. Also settles the case of names and the groups' names."""
+    frontend, link, array = experiment.frontend, experiment.link, experiment.array
+    frontend.driver = _known_name("frontend.driver", frontend.driver, BUILT_IN_DRIVERS, DRIVERS)
+    experiment.tracker.beams = _known_name("tracker.beams", experiment.tracker.beams, BUILT_IN_DESIGNS, BEAM_DESIGNS)
+    require(experiment.tracked, "no [[group]] has track = true. Mark the group whose channel you want.")
+    for index, group in enumerate(experiment.group):
+        group.name = group.name or f"group-{index + 1}"
+        _check_group(group, f"group.{index}")
+    names = [group.name for group in experiment.group]
+    require(len(set(names)) == len(names), "two groups have the same group.name. Rename one.")
+    require((array.rows is None) == (array.columns is None), "a grid needs both array.rows and array.columns.")
+    require(not (link.alpha and link.coherence_time_s), "link.alpha and link.coherence_time_s say the same thing. Keep one.")
+    require(
+        not (experiment.statistics.file and experiment.statistics.learn_from),
+        "statistics.file and statistics.learn_from are both set. Keep one.",
+    )
+    require((frontend.key is None) == (frontend.node_key is None), "frontend.key and frontend.node_key go together. Give both.")
+    require(frontend.address or frontend.driver not in ("remote", "gnuradio", "kraken"), f'the {frontend.driver} driver needs frontend.address, such as "tcp://127.0.0.1:5555".')
+    require(frontend.path or frontend.driver != "recording", "the recording driver needs frontend.path. Name the capture.")
+    require(not frontend.emulate or frontend.driver in (*KIT_DRIVERS, "remote"), f"frontend.emulate is for the kits, not for {frontend.driver!r}. Remove it.")
+    if link.pilots == "reference":
+        require(not experiment.simulated, 'link.pilots = "reference" needs a recording or a stream. Choose "kasami".')
+        require(link.reference_channel is not None or frontend.driver not in ("recording", "gnuradio", "kraken"), 'link.pilots = "reference" needs link.reference_channel. Name the channel, from 0.')
+        require(
+            [group.users for group in experiment.tracked] == [1] and not experiment.data and not experiment.takes_captures,
+            'link.pilots = "reference" gives one known signal: track one user, without [data] or [waveform].',
+        )
+    if experiment.takes_captures:
+        require(len(experiment.tracked) == 1, "separate captures need repeating pilots, so only one group can have track = true.")
+        require(link.pilots != "zadoff-chu", 'link.pilots = "zadoff-chu" cannot tell a delay from a frequency offset. Choose "kasami".')
+    if experiment.publish:
+        require(
+            is_loopback(split_address(experiment.publish.address, "publish.address")[0]) or experiment.publish.insecure,
+            "publish.address is open to other computers, and GNU Radio has no keys. Use 127.0.0.1, or set publish.insecure = true.",
+        )
+
+
+def _check_group(group: Group, key: str) -> None:
+    for sector in group.sectors or []:
+        require(len(sector) in (2, 4), f"{key}.sectors has {sector}. Give [from, to] in azimuth, or [from, to, from, to] with elevation.")
+        for low, high in zip(sector[::2], sector[1::2], strict=True):
+            require(low <= high, f"{key}.sectors has [{low:g}, {high:g}], which is reversed. Write [{high:g}, {low:g}].")
+        require(max(map(abs, sector[:2])) <= 180 and max(map(abs, sector[2:]), default=0) <= 90, f"{key}.sectors has {sector}. Keep azimuth within ±180 degrees and elevation within ±90.")
+    require(group.sectors or group.taps, f"{key} needs sectors, one for each tap, or taps where the directions are unknown.")
+    require(group.taps in (None, group.tap_count), f"{key}.taps is {group.taps}, but it has {group.tap_count} sectors. Remove taps.")
+    require(
+        group.profile is None or (len(group.profile) == group.tap_count and sum(group.profile) > 0),
+        f"{key}.profile must have one weight for each of the {group.tap_count} taps, not all zero.",
+    )

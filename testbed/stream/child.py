@@ -1,0 +1,79 @@
+"""A helper process that lives no longer than its parent.
+
+The parent writes one line to it and keeps the pipe open. However the parent ends, the pipe closes and the child
+stops. The child answers with one line, its address.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+
+from drivers.errors import RadioError
+
+_START_S = 60.0
+
+
+class Child:
+    def __init__(self, module: str, greeting: str) -> None:
+        # In a session of its own, Ctrl-C reaches only the parent, which then stops the child in good order.
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", module],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,
+        )
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError):
+            self._process.stdin.write(greeting.encode() + b"\n")
+            self._process.stdin.flush()
+
+    def address(self) -> str:
+        assert self._process.stdout is not None
+        watchdog = threading.Timer(_START_S, self._process.kill)
+        watchdog.start()
+        try:
+            line = self._process.stdout.readline().decode().strip()
+        finally:
+            watchdog.cancel()
+        if not line:
+            raise RadioError("A helper process ended before it was ready; its own message is above.")
+        return line
+
+    def stop(self) -> None:
+        process = self._process
+        assert process.stdin is not None and process.stdout is not None
+        with suppress(OSError):
+            process.stdin.close()
+        if hasattr(signal, "SIGCONT"):
+            process.send_signal(signal.SIGCONT)  # a frozen node must run again to mute its transmitter
+        for nudge, wait_s in ((process.poll, 0.5), (process.terminate, 3.0), (process.kill, 1.0)):
+            nudge()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(wait_s)
+                break
+        process.stdout.close()
+
+
+def greeting() -> str:
+    """In the child: the parent's line."""
+    return sys.stdin.buffer.readline().decode()
+
+
+def announce(address: str) -> threading.Event:
+    """In the child: give the parent the address, and return an event that is set when it is time to stop."""
+    stop = threading.Event()
+
+    def watch() -> None:
+        while os.read(0, 1024):
+            pass
+        stop.set()
+
+    print(address, flush=True)
+    os.dup2(2, 1)  # nobody reads the pipe any more
+    threading.Thread(target=watch, daemon=True).start()
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    return stop

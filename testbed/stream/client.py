@@ -1,0 +1,233 @@
+"""The client of a node. It is a front end itself, and a link that can be asked ahead."""
+
+import secrets
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from drivers.addresses import zmq_address
+from drivers.correction import ArrayErrors
+from drivers.errors import EndOfStream, InputError, RadioError, TestbedError
+from drivers.frontend import Frame, Schedule
+from drivers.truth import Truth
+from testbed.stream import messages as wire
+from testbed.stream.connection import Disconnected, NodeConnection
+from testbed.stream.keys import KeyPair
+from testbed.stream.link import Delivery, LinkCounts
+
+_OPENING_S = 180.0  # a kit's start-up check, or a Kraken's calibration
+_RESUME_S = 2.0
+_PING_S = 0.2
+_TRUTH_S = 2.0
+_ERRORS: dict[str, type[TestbedError]] = {"input": InputError, "ended": EndOfStream}
+
+
+class RemoteFrontEnd:
+    def __init__(
+        self,
+        address: str,
+        errors: ArrayErrors | None = None,
+        keys: KeyPair | None = None,
+        node_key: bytes | None = None,
+        patience_s: float = 7.0,
+    ) -> None:
+        self._address, self._errors, self._patience_s = zmq_address(address, "frontend.address"), errors, patience_s
+        self._connect: Callable[[], NodeConnection] = lambda: NodeConnection(self._address, keys, node_key)
+        self._session = secrets.token_hex(16)
+        self.counts = LinkCounts()
+        self.on_close: Callable[[], None] = lambda: None
+        self._pending: dict[int, tuple[wire.Request, np.ndarray]] = {}
+        self._arrived: dict[int, Frame] = {}
+        self._truths: dict[int, Truth] = {}
+        self._given_up: deque[int] = deque(maxlen=256)
+        self._failure: wire.Failure | None = None
+        self._requested = self._answered = self._weights_id = self._air_time = 0
+        self._weights: np.ndarray | None = None
+        self._frames: NodeConnection | None = None
+        self._truth: NodeConnection | None = None
+        self._alive = False
+        try:
+            self._join(resume=False)
+        except BaseException:
+            self._disconnect()
+            raise
+
+    def _join(self, resume: bool) -> None:
+        frames = self._frames = self._connect()
+        arrays = vars(self._errors) if self._errors else {}
+        deadline, waiting = time.monotonic() + (_RESUME_S if resume else self._patience_s), False
+        frames.send(wire.encode(wire.Hello(self._session, resume), **arrays))
+        while (left_s := deadline - time.monotonic()) > 0:
+            try:
+                parts = frames.receive(left_s)
+            except Disconnected:
+                if waiting or resume:
+                    raise
+                raise RadioError(frames.handshake_problem()) from None
+            message = wire.decode(parts) if parts else None
+            if message and isinstance(message.body, wire.Failure):
+                raise _error(message.body)
+            if message and isinstance(message.body, wire.Welcome):
+                self.capabilities, self._alive = wire.capabilities_from(message.body, message.arrays), True
+                self._has_truth = message.body.has_truth
+                return
+            if message and not waiting:
+                deadline, waiting = time.monotonic() + _OPENING_S, True
+        raise RadioError(f"No node answers at {self._address}. Start one with `testbed serve`, or check frontend.address.")
+
+    def _open_truth(self) -> None:
+        self._truth = self._connect()
+        self._truth.send(wire.encode(wire.TruthWanted(self._session)))
+        with suppress(Disconnected):
+            self._truth.receive(_TRUTH_S)
+
+    def submit(self, schedule: Schedule, truth_stride: int = 0) -> None:
+        assert self._frames is not None
+        self.capabilities.check(schedule)
+        if truth_stride and self._has_truth and self._truth is None:
+            self._open_truth()
+        is_new = schedule.weights is not self._weights
+        self._weights, self._weights_id = schedule.weights, self._weights_id + is_new
+        request = wire.Request(
+            self._requested,
+            self._weights_id,
+            int(schedule.block),
+            int(schedule.symbols),
+            int(schedule.idle),
+            schedule.keep_elements,
+            int(truth_stride) if self._has_truth else 0,
+        )
+        self._pending[request.sequence], self._requested = (request, schedule.weights), self._requested + 1
+        self._frames.send(wire.encode(request, weights=schedule.weights if is_new else None))
+
+    def receive(self) -> Delivery:
+        sequence = self._answered
+        request = self._pending[sequence][0]
+        try:
+            self._await(sequence, (request.symbols + request.idle) / (self.capabilities.symbol_rate_hz or np.inf))
+        except RadioError:
+            self._alive = self._failure is not None
+            raise
+        except InputError:
+            self._pending.clear()
+            self._requested, self._failure, self._weights = sequence, None, None
+            raise
+        del self._pending[sequence]
+        self._answered += 1
+        frame = self._arrived.pop(sequence, None)
+        if frame is not None and frame.start < self._air_time:
+            frame, self.counts.malformed = None, self.counts.malformed + 1
+        if frame is None:
+            self._given_up.append(sequence)
+            return Delivery(None)
+        self._air_time = frame.end
+        return Delivery(frame, self._truth_of(sequence) if request.truth_stride else None)
+
+    def _await(self, sequence: int, air_s: float) -> None:
+        """Return once the frame has arrived or is known to be lost."""
+        deadline = time.monotonic() + self._patience_s + (air_s if self.capabilities.real_time else 0)
+        ping_at, hurried = time.monotonic() + _PING_S, False
+        while sequence not in self._arrived and self.counts.sent <= sequence:
+            assert self._frames is not None
+            if self._failure and self._failure.sequence <= sequence:
+                raise _error(self._failure)
+            if (now := time.monotonic()) > deadline:
+                raise RadioError(f"The node at {self._address} sent no frame for {self._patience_s:g} s. It or its radio hangs.")
+            if now >= ping_at or (self._arrived and not hurried):
+                self._frames.send(wire.encode(wire.Ping(self._requested)))
+                ping_at, hurried = now + _PING_S, True
+            try:
+                if parts := self._frames.receive(ping_at - now):
+                    self._take(wire.decode(parts))
+            except wire.Malformed:
+                self.counts.malformed, ping_at = self.counts.malformed + 1, now
+            except Disconnected as broken:
+                self._resume(broken)
+                ping_at = now
+
+    def _take(self, message: wire.Message) -> None:
+        body = message.body
+        if isinstance(body, wire.Failure):
+            self._failure = body
+        elif isinstance(body, wire.Status):
+            self.counts.sent = max(self.counts.sent, min(body.sent, self._requested))
+            for request, weights in self._pending.values():
+                if self._frames and not self._failure and body.sent <= request.sequence < body.requested:
+                    self._frames.send(wire.encode(request, weights=weights))
+        elif isinstance(body, wire.FrameHeader):
+            if body.sequence in self._pending and body.sequence not in self._arrived:
+                self.counts.reordered += any(later > body.sequence for later in self._arrived)
+                self._arrived[body.sequence] = wire.frame_from(body, message.arrays, *self._pending[body.sequence])
+            elif body.sequence in self._given_up:
+                self.counts.reordered += 1
+            elif 0 <= body.sequence < self._requested:
+                self.counts.repeated += 1
+            else:
+                raise wire.Malformed(f"Frame {body.sequence} was never asked for.")
+
+    def _resume(self, broken: Disconnected) -> None:
+        had_truth = self._truth is not None
+        self._disconnect()
+        try:
+            self._join(resume=True)
+        except RadioError as error:
+            raise RadioError(f"{broken} {error}" if "restarted" in str(error) else str(broken)) from None
+        self.counts.reconnections += 1
+        if had_truth:
+            self._open_truth()
+        self._truth_from = self._requested
+
+    _truth_from = 0  # the truth of earlier requests may have gone with a broken connection
+
+    def _truth_of(self, sequence: int) -> Truth | None:
+        wait_s = _TRUTH_S if sequence >= self._truth_from else 0.05
+        with suppress(RadioError):
+            while self._truth and max(self._truths, default=-1) < sequence and (parts := self._truth.receive(wait_s)):
+                message = wire.decode(parts)
+                if isinstance(message.body, wire.TruthHeader) and "symbols" in message.arrays:
+                    self._truths[message.body.sequence] = Truth(message.arrays.pop("symbols"), list(message.arrays.values()))
+        truth = self._truths.get(sequence)
+        self._truths = {later: each for later, each in self._truths.items() if later > sequence}
+        return truth
+
+    def capture(self, schedule: Schedule) -> Frame:
+        for _ in range(5):
+            self._weights = None  # the caller may have changed the array in place
+            self.submit(schedule)
+            if frame := self.receive().frame:
+                return frame
+        raise RadioError(f"Five frames in a row from {self._address} were lost.")
+
+    def close(self) -> None:
+        """Say goodbye, which mutes the transmitter and gives the node's own count of frames."""
+        self.counts.sent = max(self.counts.sent, self._answered)
+        try:
+            if self._frames and self._alive:
+                self._alive, deadline = False, time.monotonic() + 2.5
+                self._frames.send(wire.encode(wire.Goodbye()))
+                while parts := self._frames.receive(deadline - time.monotonic()):
+                    with suppress(wire.Malformed):
+                        body = wire.decode(parts).body
+                        if isinstance(body, wire.Failure) and body.sequence < 0:
+                            self.counts.warnings.append(body.message)
+                        if isinstance(body, wire.Status) and body.requested < 0:
+                            self.counts.sent = body.sent
+                            break
+        except RadioError:
+            pass
+        finally:
+            self._disconnect()
+            self.on_close()
+
+    def _disconnect(self) -> None:
+        for connection in (self._frames, self._truth):
+            if connection:
+                connection.close()
+        self._frames = self._truth = None
+
+
+def _error(failure: wire.Failure) -> TestbedError:
+    return _ERRORS.get(failure.cause, RadioError)(failure.message)

@@ -1,0 +1,218 @@
+"""The radio node: it owns one front end and serves one controller after another.
+
+A frame is sent only in answer to a request, so none is lost at start-up and no queue can grow. The front end is
+open only while a controller is there, so a node left alone transmits nothing.
+"""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zmq
+
+from drivers.addresses import is_loopback, split_address, zmq_address
+from drivers.correction import ArrayErrors, CorrectedFrontEnd
+from drivers.errors import EndOfStream, InputError, TestbedError
+from drivers.frontend import FrontEnd, Schedule
+from drivers.limits import MAX_MESSAGE_BYTES
+from drivers.truth import knows_truth, truth_of
+from testbed.stream import messages as wire
+from testbed.stream.keys import ClientList, KeyPair
+
+log = logging.getLogger("testbed")
+_PROBE_S = 0.5
+_GRACE_S = 1.5  # for a controller whose connection broke to come back
+
+
+@dataclass(eq=False)
+class _Session:
+    name: str
+    peer: bytes
+    front_end: FrontEnd
+    heard_at: float
+    truth_peer: bytes | None = None
+    sent: int = 0
+    weights_id: int = -1
+    weights: np.ndarray | None = None
+    ended: wire.Failure | None = None
+
+
+def configure(socket: zmq.Socket) -> None:
+    """Heartbeats come from ZeroMQ's own thread: they pass while a process is busy, and stop when it is frozen or cut off."""
+    socket.maxmsgsize, socket.linger = MAX_MESSAGE_BYTES, 0
+    socket.heartbeat_ivl, socket.heartbeat_timeout = 500, 3000
+
+
+class Node:
+    def __init__(
+        self,
+        open_front_end: Callable[[], FrontEnd],
+        bind: str = "tcp://127.0.0.1:*",
+        keys: KeyPair | None = None,
+        clients: ClientList | None = None,
+        insecure: bool = False,
+    ) -> None:
+        if not (is_loopback(split_address(bind, "--bind")[0]) or keys or insecure):
+            raise InputError(
+                f"{bind} is open to other computers, and anyone there could drive the radio. Make keys with `testbed "
+                "keygen` and give --key and --client, or give --insecure."
+            )
+        self._open_front_end = open_front_end
+        self._session: _Session | None = None
+        self._context, self._authenticator = zmq.Context(), None
+        self._socket = self._context.socket(zmq.ROUTER)
+        configure(self._socket)
+        self._socket.router_mandatory, self._socket.sndhwm, self._socket.rcvhwm = True, 256, 64
+        if keys:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.start()
+            self._authenticator.configure_curve_callback("*", clients or ClientList([]))
+            self._socket.curve_server, self._socket.curve_secretkey = True, keys.secret
+        try:
+            self._socket.bind(zmq_address(bind, "--bind"))
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"Cannot listen on {bind}: {error.strerror}. Choose another port.") from error
+        self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def serve(self, stop: threading.Event) -> None:
+        probed_at = 0.0
+        try:
+            while not stop.is_set():
+                if self._socket.poll(100):
+                    peer, *parts = self._socket.recv_multipart(copy=False)
+                    self._handle(peer.bytes, [part.buffer for part in parts])
+                now = time.monotonic()
+                if self._session and now - max(probed_at, self._session.heard_at) > _PROBE_S:
+                    probed_at = now
+                    self._check_controller(self._session)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        self._end_session()
+        self._socket.close(linger=200)
+        if self._authenticator:
+            self._authenticator.stop()
+        self._context.term()
+
+    def _send(self, peer: bytes, parts: list[Any]) -> bool:
+        """Return whether the peer is still connected. What it is too slow to take is dropped, and it finds that out."""
+        try:
+            self._socket.send_multipart([peer, *parts], zmq.NOBLOCK, copy=False)
+        except zmq.ZMQError as error:
+            return error.errno == zmq.EAGAIN
+        return True
+
+    def _check_controller(self, session: _Session) -> None:
+        if self._send(session.peer, wire.encode(wire.Wait())):
+            session.heard_at = time.monotonic()
+        elif time.monotonic() - session.heard_at > _GRACE_S:
+            log.warning("The controller is gone.")
+            self._end_session()
+
+    def _end_session(self) -> str | None:
+        session, self._session = self._session, None
+        try:
+            if session:
+                session.front_end.close()
+        except TestbedError as error:
+            log.error("%s", error)
+            return str(error)
+        return None
+
+    def _fail(self, peer: bytes, message: str, cause: str = "radio") -> None:
+        self._send(peer, wire.encode(wire.Failure(cause, message)))
+
+    def _handle(self, peer: bytes, parts: list[Any]) -> None:
+        try:
+            message = wire.decode(parts)
+        except wire.OtherVersion as error:
+            return self._fail(peer, str(error))
+        except wire.Malformed:
+            return None  # the controller's next ping shows what is missing
+        body, session = message.body, self._session
+        if isinstance(body, wire.Hello):
+            return self._greet(peer, body, message.arrays)
+        if session and isinstance(body, wire.TruthWanted) and body.session == session.name:
+            session.truth_peer = peer
+            self._send(peer, wire.encode(wire.Wait()))
+        elif session is None or peer != session.peer:
+            self._fail(peer, "The node no longer knows this run: it was restarted, or took this controller for gone.")
+        elif isinstance(body, wire.Request):
+            self._serve(session, body, message.arrays)
+            session.heard_at = time.monotonic()
+        elif isinstance(body, wire.Ping):
+            self._send(peer, wire.encode(wire.Status(body.requested, session.sent)))
+            if session.ended:
+                self._send(peer, wire.encode(session.ended))
+        elif isinstance(body, wire.Goodbye):
+            if problem := self._end_session():
+                self._fail(peer, problem)
+            self._send(peer, wire.encode(wire.Status(-1, session.sent)))
+        return None
+
+    def _greet(self, peer: bytes, hello: wire.Hello, arrays: dict[str, np.ndarray]) -> None:
+        if self._session and self._session.name != hello.session:
+            if self._send(self._session.peer, wire.encode(wire.Wait())):
+                return self._fail(peer, "The node is busy with another controller. Wait for that run to end.")
+            self._end_session()
+        if self._session is None:
+            if hello.resume:
+                return self._fail(peer, "The node was restarted, so its air clock began anew and the run cannot go on.")
+            self._send(peer, wire.encode(wire.Wait()))
+            try:
+                self._session = _Session(hello.session, peer, self._open(arrays), time.monotonic())
+            except Exception as error:  # one controller's failure must not end the node
+                self._send(peer, wire.encode(_failure(error, -1)))
+                return None
+        session = self._session
+        session.peer, session.heard_at = peer, time.monotonic()
+        self._send(peer, wire.encode_welcome(session.front_end.capabilities, knows_truth(session.front_end)))
+        return None
+
+    def _open(self, arrays: dict[str, np.ndarray]) -> FrontEnd:
+        front_end = self._open_front_end()
+        try:
+            return CorrectedFrontEnd(front_end, ArrayErrors(arrays["response"], arrays["chain_delays"])) if arrays else front_end
+        except BaseException:
+            front_end.close()
+            raise
+
+    def _serve(self, session: _Session, request: wire.Request, arrays: dict[str, np.ndarray]) -> None:
+        # A request that comes twice or out of turn is ignored, which makes every request safe to repeat.
+        if session.ended or request.sequence != session.sent:
+            return
+        if "weights" in arrays:
+            session.weights_id, session.weights = request.weights_id, arrays["weights"].astype(complex, copy=False)
+        if session.weights is None or request.weights_id != session.weights_id:
+            return
+        try:
+            schedule = Schedule(session.weights, request.block, request.symbols, request.idle, request.keep_elements)
+            frame = session.front_end.capture(schedule)
+            truth = truth_of(session.front_end, frame, request.truth_stride) if session.truth_peer else None
+            parts = wire.encode_frame(frame, request, session.weights)
+        except Exception as error:
+            failure = _failure(error, request.sequence)
+            session.ended = None if failure.cause == "input" else failure
+            self._send(session.peer, wire.encode(failure))
+            return
+        if truth and session.truth_peer:
+            channels = {f"group{index}": channel for index, channel in enumerate(truth.channels)}
+            self._send(session.truth_peer, wire.encode(wire.TruthHeader(request.sequence), symbols=truth.symbols, **channels))
+        self._send(session.peer, parts)
+        session.sent += 1
+
+
+def _failure(error: Exception, sequence: int) -> wire.Failure:
+    if not isinstance(error, TestbedError):
+        log.error("The front end failed.", exc_info=error)
+        return wire.Failure("radio", f"The front end failed: {error!r}", sequence)
+    cause = "input" if isinstance(error, InputError) else "ended" if isinstance(error, EndOfStream) else "radio"
+    return wire.Failure(cause, str(error), sequence)
