@@ -1,1 +1,17 @@
-"""x"""
+"""Measurements in, a Calibration out: element errors, covariances and user groups, through any front end."""
+
+from calibration.elements import measure_array
+from calibration.grouping import group_users
+from calibration.measure import SweepOptions, measure_statistics, measure_users
+from calibration.snapshots import covariances_from_snapshots
+from calibration.store import Calibration
+
+__all__ = [
+    "Calibration",
+    "SweepOptions",
+    "covariances_from_snapshots",
+    "group_users",
+    "measure_array",
+    "measure_statistics",
+    "measure_users",
+]

@@ -7,7 +7,7 @@ import numpy as np
 from drivers.numerics import ComplexArray, runs
 from drivers.weights import WeightLimits
 from testbed.beams.catalogue import HELD, design_named
-from testbed.beams.designs import Outlook
+from testbed.beams.designs import Design, Outlook
 from testbed.beams.former import BeamFormer, Beams
 from testbed.tracking import cycle
 from testbed.tracking.kalman import Uncertainty, fading_over
@@ -28,11 +28,16 @@ class Planner:
 
     def _restart(self) -> None:
         self._former = BeamFormer(self._tracker.model, self._chains, self._limits)
-        self._design = design_named(self._name)
+        self._made_design: Design | None = None
         self._ahead = self._tracker.kalman.uncertainty
         self._repeating: Plan | None = None
         self._errors: deque[float] = deque(maxlen=2 * (self.period or 0) // self._block)
         self._planned_symbols = 0
+
+    def _design(self, outlook: Outlook) -> Beams:
+        # Looked up only when first needed: a replay designs nothing, and may lack the plug-in.
+        self._made_design = self._made_design or design_named(self._name)
+        return self._made_design(outlook)
 
     @property
     def settled(self) -> bool:

@@ -20,7 +20,6 @@ from testbed.stream.keys import key_pair, public_key
 def open_local(experiment: Experiment) -> FrontEnd:
     """Open the driver in this process, uncorrected."""
     driver = experiment.frontend.driver
-    require(driver != "remote", 'a node needs a radio of its own, and frontend.driver is "remote". Serve the experiment that describes the radio.')
     if driver == "sim":
         return open_simulator(experiment)
     if driver in KIT_DRIVERS:

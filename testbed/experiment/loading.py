@@ -14,8 +14,7 @@ from pydantic import ValidationError
 
 from drivers.errors import InputError
 from drivers.files import read_text
-from drivers.recording.formats import matching
-from testbed.experiment.rules import check_rules
+from testbed.experiment.rules import check_names, check_rules
 from testbed.experiment.schema import Experiment, Table
 from testbed.experiment.spelling import suggestion
 
@@ -56,10 +55,11 @@ def blaming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
-def load_experiment(source: str | Path | Mapping[str, Any] | Experiment, settings: Settings = (), *, files_exist: bool = True) -> Experiment:
+def load_experiment(source: str | Path | Mapping[str, Any] | Experiment, settings: Settings = (), *, to_run: bool = True) -> Experiment:
     """Return a checked experiment from a TOML file, a built-in name, a dictionary or another experiment.
 
     `settings` changes keys: {"tracker.beams": "geb"}, or strings as for --set. A value of None removes a key.
+    With `to_run=False` the files and plug-ins that it names need not be at hand.
     """
     folder = Path.cwd()
     if isinstance(source, Experiment):
@@ -81,8 +81,10 @@ def load_experiment(source: str | Path | Mapping[str, Any] | Experiment, setting
             raise InputError(_explain(error)) from None
         experiment._source = name
         check_rules(experiment)
+        if to_run:
+            check_names(experiment)
         for key in PATH_KEYS:
-            _resolve(experiment, key, [Path.cwd(), folder] if key in changes else [folder], files_exist)
+            _resolve(experiment, key, [Path.cwd(), folder] if key in changes else [folder], to_run)
     return experiment
 
 
@@ -186,7 +188,7 @@ def _resolve(experiment: Experiment, key: str, folders: list[Path], files_exist:
         spellings = [path.expanduser(), Path(str(path).replace("\\", "/"))]
         places = [(folder / spelling).resolve() for folder in folders for spelling in spellings]
         for place in places:
-            if place.exists() or Path(f"{place}.sigmf-meta").exists() or ("*" in place.name and matching(place)):
+            if place.exists() or Path(f"{place}.sigmf-meta").exists() or ("*" in place.name and any(place.parent.glob(place.name))):
                 return place
         if key == "link.pilots" and not path.suffix:
             raise InputError(f"link.pilots is {str(path)!r}, neither a known code nor a file. {suggestion(str(path), _PILOT_NAMES)}")

@@ -4,7 +4,7 @@ from drivers.addresses import is_loopback, split_address
 from drivers.errors import InputError
 from testbed.experiment.schema import BUILT_IN_DESIGNS, BUILT_IN_DRIVERS, KIT_DRIVERS, Experiment, Group
 from testbed.experiment.spelling import suggestion
-from testbed.plugins import BEAM_DESIGNS, DRIVERS, Registry
+from testbed.plugins import BEAM_DESIGNS, DRIVERS
 
 
 def require(condition: object, message: str) -> None:
@@ -12,19 +12,25 @@ def require(condition: object, message: str) -> None:
         raise InputError(message)
 
 
-def _known_name(key: str, name: str, built_in: tuple[str, ...], plugins: Registry) -> str:
-    if name.strip().lower() in built_in:
-        return name.strip().lower()
-    known = [*built_in, *plugins.names()]
-    require(name in known, f"{key} is {name!r}, which is not known. {suggestion(name, known)}")
-    return name
+def _spelt(name: str, built_in: tuple[str, ...]) -> str:
+    return name.strip().lower() if name.strip().lower() in built_in else name
+
+
+def check_names(experiment: Experiment) -> None:
+    """Raise InputError unless the driver and the beam design are built in or plugged in."""
+    for key, name, built_in, plugins in (
+        ("frontend.driver", experiment.frontend.driver, BUILT_IN_DRIVERS, DRIVERS),
+        ("tracker.beams", experiment.tracker.beams, BUILT_IN_DESIGNS, BEAM_DESIGNS),
+    ):
+        if name not in built_in and name not in plugins.names():
+            raise InputError(f"{key} is {name!r}, which is not known. {suggestion(name, [*built_in, *plugins.names()])}")
 
 
 def check_rules(experiment: Experiment) -> None:
     """Raise InputError for the first rule that is broken. Also settles the case of names and the groups' names."""
     frontend, link, array = experiment.frontend, experiment.link, experiment.array
-    frontend.driver = _known_name("frontend.driver", frontend.driver, BUILT_IN_DRIVERS, DRIVERS)
-    experiment.tracker.beams = _known_name("tracker.beams", experiment.tracker.beams, BUILT_IN_DESIGNS, BEAM_DESIGNS)
+    frontend.driver = _spelt(frontend.driver, BUILT_IN_DRIVERS)
+    experiment.tracker.beams = _spelt(experiment.tracker.beams, BUILT_IN_DESIGNS)
     require(experiment.tracked, "no [[group]] has track = true. Mark the group whose channel you want.")
     for index, group in enumerate(experiment.group):
         group.name = group.name or f"group-{index + 1}"

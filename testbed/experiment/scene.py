@@ -60,7 +60,7 @@ def pilot_amplitude(experiment: Experiment) -> float:
     return 10 ** ((snr_db if snr_db is not None else _SIMULATED_SNR_DB if experiment.simulated else 0) / 20)
 
 
-def pilots_of(experiment: Experiment, captures: bool | None = None) -> list[Pilots]:
+def pilots_of(experiment: Experiment, captures: bool | None = None, recorded: list[ComplexArray] | None = None) -> list[Pilots]:
     """Return each tracked group's pilots, or nothing for a reference channel."""
     link, tracked = experiment.link, experiment.tracked
     captures = experiment.takes_captures if captures is None else captures
@@ -74,7 +74,9 @@ def pilots_of(experiment: Experiment, captures: bool | None = None) -> list[Pilo
         payload = Payload(Constellation(data.modulation), training, symbols, data.seed, cyclic=captures)
     most = max(group.users for group in tracked)
     with blaming("link.pilots"):
-        if isinstance(link.pilots, Path):
+        if recorded:
+            codes = max(recorded, key=lambda each: each.shape[1])
+        elif isinstance(link.pilots, Path):
             codes = read_codes(link.pilots, most)
         else:
             codes = kasami_codes(most) if link.pilots == "kasami" else zadoff_chu_codes(most, link.pilot_length)

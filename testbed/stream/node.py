@@ -96,6 +96,8 @@ class Node:
             self.close()
 
     def close(self) -> None:
+        if self._socket.closed:
+            return
         self._end_session()
         self._socket.close(linger=200)
         if self._authenticator:

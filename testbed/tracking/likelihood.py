@@ -38,6 +38,10 @@ class FadingFitter:
         self._blocks = 0
 
     @property
+    def guessing(self) -> bool:
+        return len(self._due_blocks) == 3
+
+    @property
     def done(self) -> bool:
         return not self._due_blocks
 

@@ -41,6 +41,11 @@ class Refresher:
         self.searching = False
         self.refits = self.look_symbols = 0
 
+    @property
+    def busy(self) -> bool:
+        """Whether it is still learning the scene that the last alarm announced."""
+        return self._due is not None
+
     def looks_for(self, blocks: int, routine: bool) -> dict[int, ComplexArray]:
         """Return the weights of the blocks of the next frame that go to looking around."""
         share = _SEARCH_SHARE if self.searching else self._share if routine else 0.0

@@ -87,6 +87,9 @@ class Tracker:
     def model(self) -> ChannelModel:
         return self.kalman.model
 
+    def remember(self, observations: int) -> None:
+        self.observations = deque(self.observations, maxlen=observations)
+
     def adopt(self, model: ChannelModel) -> None:
         """Go on with another model, warmed up on the remembered observations."""
         time = self.kalman.uncertainty.time

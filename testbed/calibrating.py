@@ -1,0 +1,88 @@
+"""Calibrating the front end that an experiment describes."""
+
+from contextlib import closing
+from dataclasses import replace
+
+from calibration.elements import measure_array
+from calibration.grouping import group_users, propose_groups
+from calibration.measure import SweepOptions, measure_statistics, measure_users
+from calibration.statistics import Statistics
+from calibration.store import Calibration
+from drivers.errors import EndOfStream
+from drivers.frontend import FrontEnd
+from testbed.experiment import scene
+from testbed.experiment.frontends import open_corrected
+from testbed.experiment.loading import Settings, blaming, load_experiment
+from testbed.experiment.rules import require
+from testbed.experiment.schema import Experiment
+from testbed.experiment.statistics import stated_fading
+from testbed.loop.controller import Controller
+from testbed.loop.session import Session, settle
+from testbed.running import Progress, Source, link_to, one_blas_thread
+
+
+def _options(experiment: Experiment, progress: Progress | None) -> SweepOptions:
+    table = experiment.calibration
+    options = SweepOptions(rounds=table.rounds, max_wait_s=table.max_wait_s, method=table.method, shrinkage=experiment.statistics.shrinkage)
+    return replace(options, progress=progress) if progress else options
+
+
+def calibrate_statistics(experiment: Source, settings: Settings = (), *, progress: Progress | None = None) -> Calibration:
+    """Measure the covariances, told only each tracked group's users and taps; then the fading, unless it is stated."""
+    experiment = load_experiment(load_experiment(experiment, settings, to_run=False), {"statistics.file": None})
+    with one_blas_thread(), blaming(experiment._source), closing(open_corrected(experiment)) as front_end:
+        pilots = scene.pilots_of(experiment, not front_end.capabilities.contiguous)
+        taps = [group.tap_count for group in experiment.tracked]
+        calibration = measure_statistics(front_end, pilots or None, taps, _options(experiment, progress))
+        assert calibration.statistics
+        statistics = _with_fading(experiment, front_end, replace(calibration.statistics, fading=None))
+        return replace(calibration, statistics=statistics, warnings=(*front_end.capabilities.warnings, *calibration.warnings))
+
+
+def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statistics) -> Statistics:
+    """Track for a while, which fits the fading by likelihood. A source that has run out leaves that to each run."""
+    capabilities = front_end.capabilities
+    if fading := stated_fading(experiment, capabilities, statistics):
+        return replace(statistics, fading=fading)
+    brief = {"tracker.beams": "adaptive", "tracker.score": False, "tracker.cycle": False, "statistics.refresh": False, "tracker.symbols": 1 << 40}
+    settled = settle(load_experiment(experiment, brief), capabilities)
+    session = Session(settled, capabilities, statistics, scene.pilots_of(settled, not capabilities.contiguous), [])
+    group = session.members[0].group
+    try:
+        Controller(session, link_to(front_end), []).run(lambda: group.fitter is None or session.counts["frames_without_pilot"] > 1000)
+    except EndOfStream:
+        return statistics
+    return statistics if group.fitter else replace(statistics, fading=group.tracker.model.fading)
+
+
+def calibrate_array(experiment: Source, settings: Settings = ()) -> Calibration:
+    """Measure the elements from a source at `calibration.azimuth_deg`.
+
+    In a simulated or emulated world the first tracked user is put there, as a person would place the antenna.
+    """
+    experiment = load_experiment(experiment, settings, to_run=False)
+    table, source = experiment.calibration, experiment.tracked[0]
+    sector = source.sectors[0] if source.sectors and len(source.sectors) == 1 else None
+    narrow = (sector[0] + sector[1]) / 2 if sector and sector[1] - sector[0] <= 2 else 0.0
+    azimuth_deg = narrow if table.azimuth_deg is None else table.azimuth_deg
+    changes: dict[str, object] = dict.fromkeys(("array.calibration", "statistics.file", "data"))
+    if experiment.simulated:
+        key = f"group.{experiment.group.index(source)}"
+        changes |= {f"{key}.sectors": [[azimuth_deg] * 2 + [table.elevation_deg] * 2], f"{key}.profile": None, f"{key}.taps": None}
+    experiment = load_experiment(experiment, changes)
+    with one_blas_thread(), blaming(experiment._source):
+        require(experiment.link.pilots != "reference", "calibrating the array needs pilots, not a reference channel. Change link.pilots.")
+        with closing(open_corrected(experiment)) as front_end:
+            return measure_array(front_end, scene.pilots_of(experiment)[0], azimuth_deg, table.elevation_deg)
+
+
+def calibrate_groups(experiment: Source, settings: Settings = (), *, progress: Progress | None = None) -> tuple[list[list[int]], str]:
+    """Measure every tracked user alone. Returns the users of each proposed group, from 0, and the [[group]] tables."""
+    experiment = load_experiment(experiment, settings)
+    with one_blas_thread(), blaming(experiment._source), closing(open_corrected(experiment)) as front_end:
+        pilots = scene.pilots_of(experiment, not front_end.capabilities.contiguous)
+        require(pilots, "grouping needs pilots, not a reference channel. Change link.pilots.")
+        options = _options(experiment, progress)
+        covariances = measure_users(front_end, pilots, [group.tap_count for group in experiment.tracked], replace(options, rounds=options.rounds or 40))
+        groups = group_users(covariances)
+        return groups, propose_groups(covariances, groups, front_end.capabilities.geometry)

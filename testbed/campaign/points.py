@@ -1,0 +1,90 @@
+"""One run of a sweep, packed so that a worker needs no file of ours."""
+
+import hashlib
+import json
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from drivers.errors import TestbedError
+from drivers.limits import check_loadable
+from drivers.recording.formats import matching
+from testbed.experiment.loading import PATH_KEYS, as_document
+from testbed.experiment.schema import Experiment
+from testbed.running import run
+
+
+@dataclass(frozen=True)
+class Point:
+    values: dict[str, Any]  # of the swept keys
+    trial: int
+    experiment: Experiment | None
+    error: str | None = None  # why there is no experiment
+
+    @property
+    def key(self) -> str:
+        """Changes with anything that would change the result, so that a resumed sweep never mixes two experiments."""
+        document = as_document(self.experiment) if self.experiment else self.error
+        files = [(file.stat().st_size, file.stat().st_mtime_ns) for file in input_files(self.experiment)] if self.experiment else []
+        return hashlib.sha256(json.dumps([self.values, self.trial, document, files], sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _named_paths(experiment: Experiment) -> dict[str, list[Path]]:
+    values = {key: getattr(getattr(experiment, key.split(".")[0]), key.split(".")[1]) for key in PATH_KEYS}
+    return {key: value if isinstance(value, list) else [value] for key, value in values.items() if isinstance(value, Path | list)}
+
+
+def input_files(experiment: Experiment) -> list[Path]:
+    """Return every file that the experiment reads, with those that a SigMF file or a vendor's folder brings."""
+    files: set[Path] = set()
+    for path in (file for paths in _named_paths(experiment).values() for named in paths for file in matching(named)):
+        if path.is_dir():
+            files.update(path.glob("*_val.pkl"))
+        elif path.suffix == ".sigmf-collection":
+            files.update([path, *path.parent.glob("*.sigmf-meta"), *path.parent.glob("*.sigmf-data")])
+        else:
+            base = path.with_suffix("") if path.suffix.startswith(".sigmf-") else path
+            files.update(each for each in (path, Path(f"{base}.sigmf-meta"), Path(f"{base}.sigmf-data")) if each.is_file())
+    return sorted(files)
+
+
+def _portable(path: Path) -> str:
+    return "/".join(path.parts[1:])
+
+
+def read_inputs(files: list[Path]) -> dict[str, bytes]:
+    check_loadable("The sweep's input", sum(file.stat().st_size for file in files))
+    return {_portable(file): file.read_bytes() for file in files}
+
+
+def pack(experiment: Experiment) -> dict[str, Any]:
+    """Return the experiment with its paths relative to wherever a worker unpacks the inputs."""
+    document = as_document(experiment)
+    for key, paths in _named_paths(experiment).items():
+        table, name = key.split(".")
+        document[table][name] = list(map(_portable, paths)) if isinstance(document[table][name], list) else _portable(paths[0])
+    return document
+
+
+def run_packed(document: dict[str, Any], inputs: dict[str, bytes]) -> dict[str, Any]:
+    import tomli_w
+
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, data in inputs.items():
+            (Path(scratch) / name).parent.mkdir(parents=True, exist_ok=True)
+            (Path(scratch) / name).write_bytes(data)
+        file = Path(scratch) / "point.toml"
+        file.write_text(tomli_w.dumps(document), encoding="utf-8")
+        outcome = run_point(file)
+    return outcome | {"error": outcome["error"] and outcome["error"].replace(f"{file}: ", "").replace(scratch, "")}
+
+
+def run_point(experiment: Experiment | Path) -> dict[str, Any]:
+    """Return the summary, or only the error: one point's failure never ends a sweep."""
+    try:
+        return run(experiment).summary
+    except TestbedError as error:
+        return {"error": str(error).removeprefix(f"{experiment._source}: " if isinstance(experiment, Experiment) else "")}
+    except Exception as error:
+        return {"error": repr(error)}

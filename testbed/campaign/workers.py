@@ -1,0 +1,52 @@
+"""Running points on Dask."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+from drivers.errors import InputError, RadioError
+from testbed.campaign.points import Point, input_files, pack, read_inputs, run_packed
+
+
+def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> Iterator[tuple[Point, dict[str, Any]]]:
+    """Yield each point's outcome as it ends."""
+    try:
+        import dask
+        from distributed import Client, KilledWorker, LocalCluster, as_completed
+    except ImportError as error:
+        raise InputError("A sweep on several processes needs Dask. In the project's folder, run: pip install '.[sweep]'") from error
+    with ExitStack() as cleanup:
+        cleanup.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "4GB"}))
+        if scheduler:
+            try:
+                client = cleanup.enter_context(Client(scheduler, timeout=8))
+            except (OSError, ValueError) as error:
+                raise RadioError(f"No Dask scheduler answers at {scheduler}. Start one, or leave --scheduler out.") from error
+        else:
+            # The scheduler opens an HTTP port even without a dashboard; this keeps it on loopback too.
+            options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+            cluster = LocalCluster(
+                n_workers=workers or min(len(points), dask.system.CPU_COUNT),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs=options,
+                silence_logs=logging.CRITICAL,
+            )
+            client = cleanup.enter_context(Client(cleanup.enter_context(cluster)))
+        shipped: dict[tuple[object, ...], Any] = {}
+        futures = {}
+        for point in points:
+            assert point.experiment
+            files = input_files(point.experiment)
+            if tuple(files) not in shipped:  # as a task of its own, so that it travels once and outlives any worker
+                shipped[tuple(files)] = client.submit(dict, list(read_inputs(files).items()), pure=False)
+            futures[client.submit(run_packed, pack(point.experiment), shipped[tuple(files)], pure=False)] = point
+        for future in as_completed(futures):
+            try:
+                yield futures[future], future.result()
+            except KilledWorker:
+                yield futures[future], {"error": "The worker died on this point each time that it was tried."}
+            except Exception as error:
+                raise RadioError(f"The cluster failed ({error!r}). Its workers need this package; run again to resume.") from error

@@ -1,0 +1,44 @@
+"""Options and output that the commands share. Standard output carries results alone."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+ExperimentArgument = Annotated[str, typer.Argument(metavar="EXPERIMENT", help="A TOML file, or a built-in name.")]
+SetOption = Annotated[list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a key; repeatable.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
+OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace what is at --out.")]
+FolderOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
+
+notices = Console(stderr=True, soft_wrap=True, highlight=False, markup=False, emoji=False)
+
+
+def show(fields: dict[str, Any], rows: Iterable[tuple[str, str]], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(fields, indent=2))
+        return
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    console = Console()
+    Console(width=console.width if console.is_terminal else 200).print(table)
+    for warning in fields.get("warnings", []):
+        notices.print(f"Warning: {warning}", style="yellow")
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    columns = TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=notices, transient=True, disable=not notices.is_terminal, refresh_per_second=4, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,55 @@
+"""The `testbed` command. Exit status: 0 done, 2 bad input, 3 the radio, the link or the disk failed, 130 interrupted."""
+
+import logging
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from drivers.errors import InputError, TestbedError
+from testbed import signals
+from testbed.commands import measuring, radios, tracking
+from testbed.commands.common import notices
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+calibrate = typer.Typer(no_args_is_help=True, help="Learn the array, the statistics or the groups from the air.")
+for command in (tracking.run, tracking.init, tracking.paper, tracking.replay, tracking.sweep, measuring.inspect, measuring.bench):
+    app.command()(command)
+for radio_command in (radios.serve, radios.keygen, radios.doctor, radios.transmit, radios.emulate):
+    app.command()(radio_command)
+calibrate.command("array")(measuring.calibrate_array)
+calibrate.command("statistics")(measuring.calibrate_statistics)
+calibrate.command("groups")(measuring.calibrate_groups)
+app.add_typer(calibrate, name="calibrate")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(version("beamspace-testbed"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(_: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False) -> None:
+    """Steer an SDR array's beams and track its users' channels."""
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        notices.print(self.format(record))
+
+
+def main() -> None:
+    log = logging.getLogger("testbed")
+    log.handlers, log.propagate = [_Notices()], False
+    log.setLevel(logging.INFO)
+    try:
+        with signals.interrupting():
+            app()
+    except (TestbedError, OSError) as error:
+        notices.print("Error: " + " ".join(str(error).split()), style="red")
+        wrong_path = isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError | PermissionError)
+        sys.exit(2 if isinstance(error, InputError) or wrong_path else 3)
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,139 @@
+"""Commands that measure: calibrate, inspect and bench."""
+
+import zipfile
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from calibration.store import Calibration
+from calibration.vendor import read_vendor_folder
+from drivers.array import Geometry
+from drivers.errors import InputError
+from drivers.files import write_text
+from drivers.recording.formats import Hints, open_recording
+from testbed import calibrating
+from testbed.commands.common import ExperimentArgument, JsonOption, OverwriteOption, SetOption, progress_bar, show
+from testbed.inspecting import inspect_recording
+from testbed.record.writer import META
+from testbed.report.summary import field_rows
+from testbed.results import check_free, make_folder
+
+FileOption = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write; its report goes beside it.")]
+
+
+def _calibrate(measure: Callable[[], Calibration], out: Path, overwrite: bool, as_json: bool) -> None:
+    from testbed.report.calibration import calibration_fields, calibration_report
+
+    report = Path(f"{out}.html")
+    if out.is_dir():
+        raise InputError(f"{out} is a folder. Give --out a file's name.")
+    check_free(out, overwrite)
+    make_folder(out.parent)
+    calibration = measure()
+    calibration.save(out)
+    write_text(report, calibration_report(calibration, out.name))
+    fields = calibration_fields(calibration) | {"file": str(out), "report": str(report)}
+    show(fields, field_rows(fields), as_json)
+
+
+def calibrate_statistics(
+    experiment: ExperimentArgument, out: FileOption, settings: SetOption = None, overwrite: OverwriteOption = False, as_json: JsonOption = False
+) -> None:
+    """Measure the taps' covariances, the interference, the noise floor and the fading, for statistics.file."""
+
+    def measure() -> Calibration:
+        with progress_bar("Sweeping") as progress:
+            return calibrating.calibrate_statistics(experiment, settings or (), progress=progress)
+
+    _calibrate(measure, out, overwrite, as_json)
+
+
+def calibrate_array(
+    experiment: ExperimentArgument,
+    out: FileOption,
+    azimuth: Annotated[float | None, typer.Option(metavar="DEGREES", help="The source's direction: calibration.azimuth_deg.")] = None,
+    settings: SetOption = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure each element's gain and phase from a source in a known direction, for array.calibration."""
+    changes = [*(settings or []), *([] if azimuth is None else [f"calibration.azimuth_deg={azimuth}"])]
+    _calibrate(lambda: calibrating.calibrate_array(experiment, changes), out, overwrite, as_json)
+
+
+def calibrate_groups(experiment: ExperimentArgument, settings: SetOption = None, as_json: JsonOption = False) -> None:
+    """Measure every tracked user, and print the group tables that their covariances suggest."""
+    with progress_bar("Sweeping") as progress:
+        groups, tables = calibrating.calibrate_groups(experiment, settings or (), progress=progress)
+    if as_json:
+        show({"groups": groups, "toml": tables}, [], as_json)
+    else:
+        print(tables)
+
+
+def _is_calibration(path: Path) -> bool:
+    if not (path.is_file() and zipfile.is_zipfile(path)):
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"format.npy", "about.npy"} <= set(archive.namelist())
+    except zipfile.BadZipFile:
+        return False
+
+
+def inspect(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A recording, its files, a calibration, or the Phaser vendor's folder.")],
+    variable: Annotated[str | None, typer.Option(help="Which array of a .mat or .npz file.")] = None,
+    layout: Annotated[Literal["samples-first", "channels-first"] | None, typer.Option(help="Which axis is time.")] = None,
+    channels: Annotated[int | None, typer.Option(min=1, max=4096, help="How many a raw file interleaves.")] = None,
+    spacing: Annotated[float | None, typer.Option(min=0.01, help="Of a line array, in wavelengths; by default 0.5.")] = None,
+    positions: Annotated[Path | None, typer.Option(metavar="CSV", help="The elements' positions in metres.")] = None,
+    carrier_hz: Annotated[float | None, typer.Option(min=1, help="For --positions, if the file does not say.")] = None,
+    picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw it.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Take a first look at a recording or a calibration."""
+    fields: dict[str, Any]
+    files = [file / META if (file / META).exists() else file for file in files]
+    if files[0].is_dir() or _is_calibration(files[0]):
+        from testbed.report.calibration import calibration_fields, calibration_figures
+
+        calibration = Calibration.load(files[0])
+        fields = calibration_fields(calibration)
+        if files[0].is_dir():
+            vendor = read_vendor_folder(files[0])
+            fields = {"gain": vendor.gain.tolist(), "phase_deg": vendor.phase_deg.tolist(), "channel_db": vendor.channel_db.tolist(), "carrier_hz": vendor.carrier_hz, "warnings": []}
+        if picture:
+            next(iter(calibration_figures(calibration).values())).savefig(picture, dpi=130, format=picture.suffix[1:] or "png")
+    else:
+        with closing(open_recording(files, Hints(variable, layout, channels))) as recording:
+            geometry, carrier_hz = Geometry.line(recording.channels, spacing or 0.5), carrier_hz or recording.carrier_hz
+            if positions:
+                if not carrier_hz:
+                    raise InputError(f"--positions needs --carrier-hz, since {files[0]} does not give the carrier.")
+                geometry = Geometry.from_csv(positions, carrier_hz)
+                if geometry.elements != recording.channels:
+                    raise InputError(f"{positions} lists {geometry.elements} elements, but there are {recording.channels} channels.")
+            elif not spacing and carrier_hz and recording.positions_m is not None and len(recording.positions_m) == recording.channels:
+                geometry = Geometry(recording.positions_m, carrier_hz)
+            inspection = inspect_recording(recording, geometry)
+        fields = inspection.fields
+        if picture:
+            from testbed.report.inspection import inspection_figure
+
+            inspection_figure(inspection).savefig(picture, dpi=130, format=picture.suffix[1:] or "png")
+    show(fields, field_rows(fields), as_json)
+
+
+def bench(
+    repeats: Annotated[int, typer.Option(min=1, help="Interleaved rounds, of which the median is taken.")] = 7,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure the tracker's speed beside filterpy and a bare socket."""
+    from testbed.bench.suite import bench_rows, run_bench
+
+    figures = run_bench(repeats)
+    show(figures, bench_rows(figures), as_json)

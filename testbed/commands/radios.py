@@ -1,0 +1,109 @@
+"""Commands that look after radios: serve, keygen, emulate, transmit and doctor."""
+
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from drivers.adi.kits import explicit_uri
+from drivers.adi.library import load_adi
+from drivers.adi.transmitter import PilotTransmitter
+from drivers.clock import WallClock
+from drivers.errors import InputError
+from testbed import signals
+from testbed.commands.common import ExperimentArgument, JsonOption, SetOption, notices, show
+from testbed.experiment.frontends import open_corrected
+from testbed.experiment.kits import KitPlan, examine
+from testbed.experiment.loading import blaming, load_experiment
+from testbed.experiment.rules import require
+from testbed.experiment.schema import KIT_DRIVERS
+from testbed.running import one_blas_thread
+from testbed.stream.keys import ClientList, generate_keys, key_pair
+from testbed.stream.node import Node
+
+
+def serve(
+    experiment: ExperimentArgument,
+    bind: Annotated[str, typer.Option(metavar="ADDRESS", help="A port of * takes any that is free.")] = "tcp://127.0.0.1:5555",
+    key: Annotated[Path | None, typer.Option(metavar="FILE", help="This node's .key_secret file.")] = None,
+    client: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="A .key file to admit, or a folder of them; repeatable.")] = None,
+    insecure: Annotated[bool, typer.Option("--insecure", help="Serve other computers without keys.")] = False,
+    settings: SetOption = None,
+) -> None:
+    """Be a radio node, for one controller after another."""
+    loaded = load_experiment(experiment, settings or ())
+    if client and not key:
+        raise InputError("--client needs --key, the node's own .key_secret file.")
+    keys, clients = (key_pair(key), ClientList(client or [])) if key else (None, None)
+    with one_blas_thread(), closing(Node(lambda: open_corrected(loaded), bind, keys, clients, insecure)) as node:
+        with blaming(loaded._source):
+            require(loaded.frontend.driver != "remote", 'a node needs a radio of its own, and frontend.driver is "remote". Serve the experiment that describes the radio.')
+            if loaded.frontend.driver in ("sim", "recording"):  # a radio is left alone until a controller comes
+                open_corrected(loaded).close()
+            elif loaded.frontend.driver in KIT_DRIVERS and not loaded.frontend.emulate:
+                KitPlan(loaded).addresses()
+        with signals.deferred() as stop:
+            print(f"Serving {experiment} at {node.address}", flush=True)
+            node.serve(stop)
+    raise KeyboardInterrupt
+
+
+def keygen(name: Annotated[Path, typer.Argument(help="The files' name, without a suffix.")] = Path("testbed")) -> None:
+    """Make a CURVE key pair for a node or a controller."""
+    public, secret = generate_keys(name)
+    print(f"Wrote {public}, to hand out, and {secret}, to keep.")
+
+
+def emulate(
+    experiment: ExperimentArgument,
+    port: Annotated[int, typer.Option(min=0, max=65530, help="The first port; 0 takes any that are free.")] = 0,
+    settings: SetOption = None,
+) -> None:
+    """Serve an emulated kit on loopback, and print the keys that point an experiment at it."""
+    loaded = load_experiment(experiment, settings or ())
+    with blaming(loaded._source):
+        bench = KitPlan(loaded).emulate(WallClock(), port)
+    with one_blas_thread(), closing(bench), signals.deferred() as stop:
+        print("--set frontend.emulate=false", *(f"--set {key}={server.uri}" for key, server in bench.servers.items()), flush=True)
+        while not stop.wait(0.2):
+            pass
+    raise KeyboardInterrupt
+
+
+def transmit(
+    experiment: ExperimentArgument,
+    seconds: Annotated[float | None, typer.Option(min=0, help="Stop after this long, not at Ctrl-C.")] = None,
+    settings: SetOption = None,
+) -> None:
+    """Send the experiment's pilots from a transmitter of their own."""
+    loaded = load_experiment(experiment, settings or ())
+    with blaming(loaded._source):
+        table = loaded.transmitter
+        require(table, "nothing is sent without a [transmitter] table. Add one.")
+        assert table
+        require(table.driver != "phaser", "the Phaser's own transmitter shares the receiver's LO, so `testbed run` starts it. Choose \"pluto\".")
+        chosen = KitPlan(loaded).transmit_settings({"transmitter.uri": explicit_uri(table.uri, "transmitter.uri")})
+    assert chosen
+    load_adi()
+    with signals.deferred() as stop, closing(PilotTransmitter(chosen)) as transmitter:
+        transmitter.start()
+        notices.print(f"Transmitting from {chosen.uri}. Ctrl-C mutes it.")
+        clock = WallClock()
+        while (seconds is None or clock.now_s() < seconds) and not stop.wait(0.2):
+            transmitter.keep_alive()
+    if stop.is_set():
+        raise KeyboardInterrupt
+
+
+def doctor(experiment: ExperimentArgument, settings: SetOption = None, as_json: JsonOption = False) -> None:
+    """Check a kit: libraries, addresses, devices, the pilot, and each element's chain."""
+    loaded = load_experiment(experiment, settings or ())
+    with blaming(loaded._source):
+        findings = list(examine(loaded))
+    passed = all(finding.passed for finding in findings)
+    rows = [(f"{'ok    ' if each.passed else 'FAILED'} {each.check}", each.detail) for each in findings]
+    show({"passed": passed, "checks": [asdict(each) for each in findings]}, rows, as_json)
+    if not passed:
+        raise typer.Exit(3)

@@ -1,0 +1,108 @@
+"""Commands that track: run, replay, sweep, paper and init."""
+
+import itertools
+import re
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from drivers.errors import InputError
+from testbed import running
+from testbed.campaign import sweep as campaign
+from testbed.commands.common import ExperimentArgument, FolderOption, JsonOption, OverwriteOption, SetOption, progress_bar, show
+from testbed.experiment.loading import built_in_text, parse_value
+from testbed.record import replay as replaying
+from testbed.report.summary import summary_rows
+from testbed.results import Result, check_free, make_folder
+
+
+def _unused(stem: Path) -> Path:
+    return next(path for number in itertools.count(1) if not (path := Path(f"{stem}-{number}") if number > 1 else stem).exists())
+
+
+def _show_result(result: Result, folder: Path, as_json: bool) -> None:
+    report = [("Report", str(folder / "report.html"))] if (folder / "report.html").exists() else []
+    show(result.summary, [*summary_rows(result.summary), *report], as_json)
+
+
+def run(
+    experiment: ExperimentArgument,
+    settings: SetOption = None,
+    out: FolderOption = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+    record: Annotated[bool, typer.Option("--record", help="Keep the samples as SigMF, for `testbed replay`.")] = False,
+    live: Annotated[bool, typer.Option("--live", help="Serve a live page on loopback.")] = False,
+) -> None:
+    """Design beams, apply them and track the channel. Results go to a new folder under runs/ unless --out is given."""
+    folder = out or _unused(Path("runs") / f"{Path(experiment).stem}-{time.strftime('%Y%m%d-%H%M%S')}")
+    try:
+        with progress_bar("Tracking") as progress:
+            result = running.run(experiment, settings or (), out=folder, overwrite=overwrite, record=record, live=live, process=True, progress=progress)
+    except (running.RunFailed, running.RunInterrupted) as stopped:
+        _show_result(stopped.result, folder, as_json)
+        raise
+    _show_result(result, folder, as_json)
+
+
+def replay(
+    run_dir: Annotated[Path, typer.Argument(help="The folder of a run made with --record.")],
+    settings: SetOption = None,
+    out: FolderOption = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Track a recorded run again. Results go to a new folder inside RUN_DIR unless --out is given."""
+    folder = out or _unused(run_dir / "replay")
+    _show_result(replaying.replay(run_dir, settings or (), out=folder, overwrite=overwrite), folder, as_json)
+
+
+def _swept(text: str) -> tuple[str, list[Any]]:
+    key, _, values = text.partition("=")
+    if not values:
+        raise InputError(f"--over {text} has no values. Write table.key=one,two.")
+    listed = parse_value(f"[{values}]")
+    return key.strip(), listed if isinstance(listed, list) else [parse_value(each) for each in re.split(",", values)]
+
+
+def sweep(
+    experiment: ExperimentArgument,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to, or to resume.")],
+    over: Annotated[list[str] | None, typer.Option(metavar="TABLE.KEY=A,B", help="A key and its values; repeatable.")] = None,
+    trials: Annotated[int, typer.Option(min=1, help="Runs for each point, with rising seeds.")] = 1,
+    workers: Annotated[int | None, typer.Option(min=0, help="Local processes; 0 runs in this one.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="An existing Dask cluster.")] = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run every combination of settings, and write results.csv and plots."""
+    with progress_bar("Sweeping") as progress:
+        rows = campaign.sweep(experiment, dict(map(_swept, over or [])), settings or (), out=out, trials=trials, workers=workers, scheduler=scheduler, progress=progress)
+    errors = [row["error"] for row in rows if row["error"]]
+    fields = {"runs": len(rows), "failed": len(errors), "results": str(out / "results.csv"), "warnings": [f"A run failed: {each}" for each in dict.fromkeys(errors)]}
+    show(fields, [("Runs", f"{len(rows)}, of which {len(errors)} failed"), ("Results", str(fields["results"]))], as_json)
+
+
+def paper(out: FolderOption = None, overwrite: OverwriteOption = False, as_json: JsonOption = False) -> None:
+    """Draw the paper's three figures, with their data as CSV."""
+    from testbed.report.paper import write_paper_figures
+
+    folder = out or _unused(Path("paper-figures"))
+    check_free(folder, overwrite)
+    make_folder(folder)
+    files = list(map(str, write_paper_figures(folder)))
+    show({"files": files}, [("Wrote", file) for file in files], as_json)
+
+
+def init(
+    name: Annotated[str, typer.Argument(help="paper, phaser, xband, fmcomms5 or ad9361.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default NAME.toml.")] = None,
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Write a built-in experiment out, commented, to edit."""
+    text, file = built_in_text(name), out or Path(f"{name}.toml")
+    check_free(file, overwrite)
+    file.write_text(text, encoding="utf-8")
+    print(f"Wrote {file}. Run it with: testbed run {file}")

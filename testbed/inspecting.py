@@ -1,0 +1,90 @@
+"""A first look at a recording."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drivers.array import Geometry
+from drivers.lags import channel_lags, describe_lags
+from drivers.numerics import ComplexArray, RealArray, decibels
+from drivers.recording.recording import Recording
+
+_STRETCH = 1 << 15
+_MOST_VALUES = 1 << 24  # of a longer recording, stretches spread over it are read
+AZIMUTHS = np.arange(-900, 901) / 10
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    fields: dict[str, Any]
+    spectrum: RealArray | None  # power at AZIMUTHS
+
+
+def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
+    channels, warnings = recording.channels, list(recording.warnings)
+    stretch = min(_STRETCH, recording.samples)
+    lags = channel_lags(recording.read(0, stretch)) if channels > 1 else np.zeros(1, int)
+    count = min(-(-recording.samples // stretch), max(_MOST_VALUES // (stretch * channels), 1))
+    covariance, rows, invalid = np.zeros((channels, channels), complex), 0, 0
+    power, clipped = np.zeros(channels), np.zeros(channels)
+    for first in np.linspace(0, recording.samples - stretch, count).astype(int):
+        samples = np.array(recording.read(first, first + stretch), complex, order="C")
+        invalid += int((~np.isfinite(samples)).sum())
+        samples[~np.isfinite(samples)] = 0
+        clipped += _clipped_share(samples, recording.full_scale) / count
+        centred = samples - samples.mean(axis=0)
+        power += np.mean(abs(centred) ** 2, axis=0) / count
+        length = stretch - np.ptp(lags)
+        aligned = np.stack([centred[lag - lags.min() :, channel][:length] for channel, lag in enumerate(lags)], axis=1)
+        covariance, rows = covariance + aligned.T @ aligned.conj(), rows + length
+    dead = np.flatnonzero(power <= 1e-4 * np.median(power[power > 0]) if power.any() else power == 0)
+    notes = {
+        "It has one channel, and an array needs at least two.": channels == 1,
+        f"Channels are out of step with channel 0, in samples: {describe_lags(lags)}. frontend.realign mends that.": lags.any(),
+        f"Dead channels: {', '.join(map(str, dead))}.": len(dead),
+        f"Clipping on channels {', '.join(map(str, np.flatnonzero(clipped > 1e-4)))}.": (clipped > 1e-4).any(),
+        f"{invalid} of the values read are NaN or infinite.": invalid,
+        f"It has {len(recording.gaps)} gaps where samples were lost.": recording.gaps,
+    }
+    values, vectors = np.linalg.eigh(covariance / max(rows, 1))
+    has_directions = channels > 1 and power.any()
+    fields = {
+        "channels": channels,
+        "samples": recording.samples,
+        "sample_rate_hz": recording.sample_rate_hz,
+        "carrier_hz": recording.carrier_hz,
+        "levels_db": decibels(power).tolist(),
+        "clipped_share": clipped.tolist(),
+        "dead_channels": dead.tolist(),
+        "lags": lags.tolist(),
+        "eigenvalues_db": decibels(values[::-1]).tolist(),
+        "directions_deg": _directions(values, vectors, geometry) if has_directions else [],
+        "warnings": warnings + [note for note, applies in notes.items() if applies],
+    }
+    return Inspection(fields, geometry.power_by_azimuth(covariance / rows, AZIMUTHS) if has_directions else None)
+
+
+def _clipped_share(samples: ComplexArray, full_scale: float | None) -> RealArray:
+    """Where the format has no full scale, clipping shows as values that pile up at the largest."""
+    parts = abs(samples.view(float)).reshape(len(samples), -1, 2).max(axis=2)
+    peaks = parts.max(axis=0)
+    at_peak, just_below = np.sum(parts >= 0.999 * peaks, axis=0), np.sum((parts < 0.999 * peaks) & (parts > 0.97 * peaks), axis=0)
+    rms = np.sqrt(np.mean(abs(samples) ** 2, axis=0))
+    piled = (at_peak > np.maximum(8, just_below)) & (peaks > 1.05 * rms) & (np.mean(parts < 0.5 * peaks, axis=0) < 0.9)
+    return np.where(piled | (peaks >= (full_scale or np.inf)), at_peak / len(samples), 0)
+
+
+def _directions(values: RealArray, vectors: ComplexArray, geometry: Geometry) -> list[float]:
+    """Return where the eigenvectors that stand out point. Each source found is taken off before the next is sought."""
+    strong = np.flatnonzero(values > max(4 * np.median(values), 1e-3 * values[-1]))[::-1][:8]
+    strong = strong if len(strong) else np.array([len(values) - 1])
+    rest, rays = vectors[:, strong] * np.sqrt(values[strong].clip(0)), geometry.steering(AZIMUTHS)
+    directions = []
+    for _ in strong:
+        norms = np.sum(abs(rays) ** 2, axis=0)
+        best = int(np.argmax(np.sum(abs(rays.conj().T @ rest) ** 2, axis=1) / norms.clip(0.2 * len(rays))))
+        directions.append(float(AZIMUTHS[best]))
+        found = rays[:, [best]] / np.sqrt(max(norms[best], 1e-30))
+        rest, rays = rest - found @ (found.conj().T @ rest), rays - found @ (found.conj().T @ rays)
+    return directions

@@ -1,0 +1,89 @@
+"""The controller's side of the live page: a few snapshots a second, on a socket that keeps only the newest."""
+
+import json
+import time
+from importlib.util import find_spec
+from typing import Any
+
+import msgspec
+import numpy as np
+import zmq
+
+from drivers.errors import InputError
+from drivers.numerics import decibels
+from testbed.loop.session import Session
+from testbed.stream.child import Child
+from testbed.stream.link import LinkCounts
+
+_INTERVAL_S = 0.5
+_CURVE_POINTS = 200
+_AZIMUTHS = np.arange(-90, 90.1, 0.5)
+
+
+class LiveFeed:
+    def __init__(self, title: str) -> None:
+        if find_spec("bokeh") is None:
+            raise InputError("The live page needs Bokeh. In the project's folder, run: pip install '.[live]'")
+        self._socket = zmq.Context.instance().socket(zmq.PUB)
+        self._socket.conflate, self._socket.linger = True, 0
+        port = self._socket.bind_to_random_port("tcp://127.0.0.1")
+        self._page = Child("testbed.live.page", json.dumps({"feed": f"tcp://127.0.0.1:{port}", "title": title}))
+        self._due = 0.0
+
+    def url(self) -> str:
+        return self._page.address()
+
+    def offer(self, session: Session, counts: LinkCounts) -> None:
+        if session.tracked and time.monotonic() >= self._due:
+            self._due = time.monotonic() + _INTERVAL_S
+            self._socket.send(msgspec.msgpack.encode(snapshot(session, counts)), zmq.NOBLOCK)
+
+    def close(self) -> None:
+        self._socket.close()
+        self._page.stop()
+
+
+def snapshot(session: Session, counts: LinkCounts) -> dict[str, Any]:
+    """Return what the page shows, for the first tracked group."""
+    member, frame, geometry = session.members[0], session.last_frame, session.capabilities.geometry
+    assert frame is not None
+    tracker, curves = member.group.tracker, member.scorer.curves()
+    weights = member.scorer.recent_beams[-1][1][:, :12]
+    channel = tracker.model.channels(tracker.kalman.state[None])[0]
+    if geometry:
+        rays = geometry.steering(_AZIMUTHS).conj() / np.sqrt(geometry.elements)
+        axis, channel, weights = _AZIMUTHS, channel @ rays, rays.T @ weights / np.linalg.norm(weights, axis=0).clip(1e-30)
+    else:
+        axis, weights = np.arange(len(weights), dtype=float), weights / abs(weights).max()
+    edges = np.unique(np.linspace(0, len(curves.symbol), _CURVE_POINTS, endpoint=False).astype(int))
+
+    def thinned(values: np.ndarray) -> np.ndarray:
+        counted = np.add.reduceat(np.isfinite(values), edges, dtype=int)
+        return np.where(counted, np.add.reduceat(np.nan_to_num(values), edges) / np.maximum(counted, 1), np.nan)
+
+    points = np.array(member.payload.constellation if member.payload else [], complex)[-600:]
+    arrays = {
+        "axis": axis,
+        "patterns": decibels(abs(weights.T) ** 2).clip(-60),
+        "profile": decibels(np.sum(abs(channel) ** 2, axis=0)).clip(-60),
+        "symbol": curves.symbol[np.append(edges[1:], 0) - 1],
+        "predicted": decibels(thinned(curves.predicted)),
+        "measured": decibels(thinned(curves.measured)),
+        "nis": thinned(curves.nis),
+        "levels": decibels(np.mean(abs(frame.samples[-512:]) ** 2, axis=0)).clip(-60),
+        "i": points.real,
+        "q": points.imag,
+    }
+    return {name: values.tolist() for name, values in arrays.items()} | {
+        "axis_label": "azimuth (degrees)" if geometry else "element",
+        "sectors": [[*sector[:2], group.track] for group in session.experiment.group for sector in set(map(tuple, group.sectors or []))],
+        "name": member.group.name,
+        "symbols": session.tracked,
+        "total": session.experiment.tracker.symbols,
+        "received": session.counts["frames_received"],
+        "lost": frame.sequence + 1 - session.counts["frames_received"],
+        "malformed": counts.malformed + session.counts["frames_malformed"],
+        "clipped": session.counts["frames_clipped"],
+        "clipping": bool(frame.clipped),
+        "warnings": [*session.warnings, *member.group.warnings],
+    }

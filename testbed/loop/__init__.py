@@ -1,0 +1,1 @@
+"""The closed loop, and the scoring of what it estimates."""

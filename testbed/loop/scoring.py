@@ -1,0 +1,63 @@
+"""Scoring one group's estimates. Only here, and for payloads, does the truth enter."""
+
+from collections import deque
+
+import numpy as np
+
+from drivers.frontend import Frame
+from drivers.numerics import ComplexArray, IntArray, RealArray
+from testbed.loop.history import Binned, Curves, Thinned
+from testbed.tracking.model import ChannelModel
+from testbed.tracking.tracker import Estimates
+
+_ESTIMATES_BYTES = 1 << 28
+_RECENT_BLOCKS = 126
+
+
+class Scorer:
+    def __init__(self, model: ChannelModel, block: int, max_estimates: int) -> None:
+        shape = (model.users, model.taps, model.elements)
+        self.estimates = Thinned(max(min(max_estimates, _ESTIMATES_BYTES // (8 * int(np.prod(shape)))), 2), shape, block)
+        self.recent_beams: deque[tuple[int, ComplexArray]] = deque(maxlen=_RECENT_BLOCKS)
+        self._sums = Binned(6, block)
+        self.tracked = 0
+
+    def add(self, estimates: Estimates, truth: tuple[IntArray, ComplexArray] | None, align_phase: bool) -> None:
+        tracked = self.tracked + np.cumsum(estimates.spans)
+        self.tracked = int(tracked[-1])
+        measured, scored = np.zeros(len(tracked)), np.zeros(len(tracked))
+        if truth is not None and truth[1].shape[1:] == estimates.channels.shape[1:]:
+            _, own, theirs = np.intersect1d(estimates.symbols, truth[0], assume_unique=True, return_indices=True)
+            measured[own], scored[own] = squared_error(estimates.channels[own], truth[1][theirs], align_phase), 1
+        spans = estimates.spans
+        columns = (spans, spans * estimates.errors, spans * scored, spans * measured, estimates.innovation_dimensions, estimates.innovation_energy)
+        self._sums.add(tracked, estimates.symbols, np.stack(columns, axis=1))
+        self.estimates.add(tracked, estimates.symbols, estimates.channels)
+
+    def note_beams(self, frame: Frame, chains: slice) -> None:
+        blocks = -(-len(frame.samples) // frame.block)
+        weights = frame.weights[:, :, chains]
+        for index in range(max(blocks - _RECENT_BLOCKS, 0), blocks):
+            self.recent_beams.append((frame.start + index * frame.block, weights[index % len(weights)]))
+
+    def nis(self) -> float | None:
+        dimensions, energy = self._sums.filled()[1][:, 4:].sum(axis=0)
+        return float(energy / dimensions) if dimensions else None
+
+    def curves(self, bound: tuple[IntArray, RealArray] | None = None) -> Curves:
+        symbols, sums = self._sums.filled()
+        means = np.divide(sums[:, 1::2], sums[:, ::2], out=np.full((len(sums), 3), np.nan), where=sums[:, ::2] > 0)
+        spans, bounds = sums[:, 0].astype(np.int64), np.full(len(sums), np.nan)
+        if bound is not None:
+            ends = np.append(0, bound[0])
+            integral = np.append(0, np.cumsum(bound[1] * np.diff(ends)))
+            bounds = np.diff(np.interp(np.append(0, np.cumsum(spans)), ends, integral)) / spans
+        return Curves(symbols, spans, means[:, 0], means[:, 1], means[:, 2], bounds)
+
+
+def squared_error(estimate: ComplexArray, truth: ComplexArray, align_phase: bool) -> RealArray:
+    """Return ‖h − ĥ‖² / K for each row. Across captures one phase for each user cannot be known, so it is aligned."""
+    if align_phase:
+        truth = truth * np.exp(1j * np.angle(np.sum(estimate * truth.conj(), axis=(2, 3), keepdims=True)))
+    difference = (estimate - truth).view(float)
+    return np.einsum("tkln,tkln->t", difference, difference) / estimate.shape[1]

@@ -1,0 +1,98 @@
+"""Tracking a recorded run again."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from calibration.store import Calibration
+from drivers.waveform.pilots import Pilots
+from testbed.experiment import scene
+from testbed.experiment.loading import Settings, as_document, blaming, load_experiment
+from testbed.experiment.rules import check_names, require
+from testbed.experiment.schema import Experiment
+from testbed.experiment.statistics import statistics_for
+from testbed.loop.controller import Controller
+from testbed.loop.session import Session, settle
+from testbed.record.reader import RecordedRun, ReplayedAir
+from testbed.record.writer import STATISTICS
+from testbed.results import Result, check_free, make_folder
+from testbed.running import drive, one_blas_thread
+from testbed.stream.link import Delivery, LinkCounts, LocalLink
+
+
+class _ReplayLink(LocalLink):
+    def __init__(self, air: ReplayedAir) -> None:
+        super().__init__(air)
+        self._air = air
+
+    def receive(self) -> Delivery:
+        frame = super().receive().frame
+        return Delivery(frame, frame and self._air.truth_between(frame.start, frame.end))
+
+
+def _beam_keys(experiment: Experiment) -> dict[str, object]:
+    table = experiment.tracker
+    keys = {f"tracker.{key}": getattr(table, key) for key in ("beams", "block", "lookahead", "cycle")}
+    return keys | {"frontend.chains": experiment.frontend.chains, "group.chains": [group.chains for group in experiment.tracked]}
+
+
+def _statistics_keys(experiment: Experiment) -> list[object]:
+    table = experiment.statistics
+    return [table.file, table.learn_from, table.shrinkage, experiment.link.snr_db, as_document(experiment)["group"]]
+
+
+def replay(folder: str | Path, settings: Settings = (), *, out: str | Path | None = None, overwrite: bool = False) -> Result:
+    """Track a recorded run again, with other statistics or filter settings if `settings` gives them.
+
+    The folder holds all that is needed, so it can be moved. Other beams can be formed only from a fully digital
+    recording.
+    """
+    folder, out = Path(folder), None if out is None else Path(out)
+    recorded = RecordedRun(folder)
+    original = load_experiment(folder / "experiment.toml", to_run=False)
+    experiment = load_experiment(original, settings, to_run=False)
+    if out:
+        require(out.resolve() != folder.resolve(), f"{out} is the recording's own folder. Choose another --out.")
+        check_free(out, overwrite)
+    with one_blas_thread(), blaming(folder):
+        fixed = [name for name in ("array", "impairments", "channel", "waveform", "transmitter", "seed") if getattr(experiment, name) != getattr(original, name)]
+        require(not fixed, f"{', '.join(fixed)} cannot change in a replay: it describes the air that was recorded.")
+        changed = [key for key, value in _beam_keys(experiment).items() if value != _beam_keys(original)[key]]
+        require(
+            not changed or recorded.fully_digital,
+            f"{', '.join(changed)} would change the beams, but this recording holds only the chains' outputs, so what other "
+            'beams would have caught is gone. Record with a digital front end, or with tracker.beams = "full".',
+        )
+        if changed:
+            check_names(experiment)
+            link = _ReplayLink(ReplayedAir(recorded))
+            session = _session(settle(experiment, link.capabilities), original, recorded, folder)
+            result = drive(session, Controller(session, link, []), link)
+        else:
+            result = _as_recorded(_session(experiment, original, recorded, folder), recorded)
+    if out:
+        make_folder(out)
+        result.save(out)
+    return result
+
+
+def _session(experiment: Experiment, original: Experiment, recorded: RecordedRun, folder: Path) -> Session:
+    capabilities, warnings = recorded.capabilities, list(recorded.warnings)
+    statistics = Calibration.load(folder / STATISTICS).statistics
+    if statistics is None or _statistics_keys(experiment) != _statistics_keys(original):
+        statistics, more = statistics_for(experiment, capabilities)
+        warnings += more
+    same_codes = (experiment.link.pilots, experiment.link.pilot_length) == (original.link.pilots, original.link.pilot_length)
+    pilots: list[Pilots] = scene.pilots_of(experiment, not capabilities.contiguous, recorded.codes if same_codes else None)
+    return Session(experiment, replace(capabilities, length=None), statistics, pilots, warnings)
+
+
+def _as_recorded(session: Session, recorded: RecordedRun) -> Result:
+    counts, began = LinkCounts(), time.perf_counter()
+    for frame, truth in recorded.frames():
+        if session.tracked >= (session.experiment.tracker.symbols or 0):
+            break
+        session.use(frame, truth)
+        counts.sent = frame.sequence + 1
+    require(session.tracked, "the recording holds no frame with a pilot in it.")
+    return session.result(counts, time.perf_counter() - began)

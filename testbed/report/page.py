@@ -1,0 +1,66 @@
+"""What all figures and reports share."""
+
+import base64
+import io
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from testbed.experiment.schema import Group
+
+BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#444444"
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+td, th { padding: .15rem 1.5rem .15rem 0; text-align: left; border-bottom: 1px solid #eee } th { font-weight: 500 }
+table { border-collapse: collapse } img { max-width: 100%; display: block; margin: 1.5rem 0 }
+li { background: #fff4e0; margin: .3rem 0; padding: .3rem .6rem } ul { list-style: none; padding: 0 }
+pre { background: #f6f6f6; padding: 1rem; overflow: auto }
+"""
+
+
+def new_figure(rows: int = 1, columns: int = 1, height: float = 3.6, width: float = 9.0, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.grid(alpha=0.25)
+    return figure, axes
+
+
+def plain(text: object) -> str:
+    """Keep a user's name from being read as mathematics, or from hiding in a legend."""
+    return str(text).replace("$", r"\$").lstrip("_")
+
+
+def shade_sectors(axes: Axes, groups: Iterable[Group]) -> None:
+    labelled = set()
+    for group in groups:
+        for sector in set(map(tuple, group.sectors or [])):
+            label = "tracked users" if group.track else "interferers"
+            axes.axvspan(sector[0] - 0.05, sector[1] + 0.05, color=GREEN if group.track else RED, alpha=0.18, lw=0, label=None if label in labelled else label)
+            labelled.add(label)
+
+
+def azimuth_range(groups: Iterable[Group]) -> tuple[float, float]:
+    edges = [edge for group in groups for sector in group.sectors or [] for edge in (*sector[:2], sector[0] + group.drift_deg)]
+    if not edges:
+        return -90, 90
+    limit, margin = (180 if max(map(abs, edges)) > 90 else 90), max(10, (max(edges) - min(edges)) / 6)
+    return max(min(edges) - margin, -limit), min(max(edges) + margin, limit)
+
+
+def html_page(title: str, rows: Iterable[tuple[str, str]], warnings: Iterable[str], figures: Mapping[str, Figure], listing: str = "") -> str:
+    """Return one self-contained page. Every text is escaped."""
+    parts = [f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>', f"<h1>{escape(title)}</h1><ul>"]
+    parts += [f"<li>{escape(warning)}</li>" for warning in warnings]
+    parts += ["</ul><table>", *(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in rows), "</table>"]
+    for name, figure in figures.items():
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", dpi=110)
+        parts.append(f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">')
+    if listing:
+        parts.append(f"<details><summary>The experiment</summary><pre>{escape(listing)}</pre></details>")
+    return "\n".join([*parts, "</html>\n"])

@@ -1,0 +1,129 @@
+"""What a run leaves: in memory, and in its folder."""
+
+import json
+import platform
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from drivers.array import Geometry
+from drivers.errors import InputError
+from drivers.files import load_npz, read_text, replacing, write_text
+from drivers.numerics import ComplexArray, IntArray
+from testbed.experiment.loading import as_toml, load_experiment
+from testbed.experiment.schema import Experiment
+from testbed.loop.history import Curves
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RESULTS_VERSION = 1
+_ARRAYS = ("symbol", "channel", "beam_symbol", "beams", "constellation")
+
+
+@dataclass(frozen=True, eq=False)
+class GroupResult:
+    summary: dict[str, Any]
+    symbol: IntArray  # the last symbol used for each estimate
+    channel: ComplexArray  # (rows, users, taps, elements)
+    curves: Curves
+    beam_symbol: IntArray  # the first symbol of each of the last blocks
+    beams: ComplexArray  # (blocks, elements, chains), as applied
+    constellation: ComplexArray  # the last equalised data symbols
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`symbol`, `channel` and `curves` are the first tracked group's."""
+
+    summary: dict[str, Any]
+    groups: dict[str, GroupResult]
+    experiment: Experiment
+    geometry: Geometry | None
+
+    @property
+    def _first(self) -> GroupResult:
+        return next(iter(self.groups.values()))
+
+    @property
+    def symbol(self) -> IntArray:
+        return self._first.symbol
+
+    @property
+    def channel(self) -> ComplexArray:
+        return self._first.channel
+
+    @property
+    def curves(self) -> Curves:
+        return self._first.curves
+
+    def figures(self) -> dict[str, "Figure"]:
+        """Return the report's figures by name."""
+        from testbed.report.run import run_figures  # matplotlib is slow to import
+
+        return run_figures(self)
+
+    def save(self, folder: str | Path) -> None:
+        """Write the results into a folder, the smallest and most telling file first."""
+        from testbed.report.run import run_report
+
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        write_text(folder / "summary.json", json.dumps(self.summary, indent=2) + "\n")
+        write_text(folder / "experiment.toml", as_toml(self.experiment))
+        arrays: dict[str, Any] = {"format_version": RESULTS_VERSION}
+        if self.geometry:
+            arrays |= {"positions_m": self.geometry.positions_m, "carrier_hz": self.geometry.carrier_hz}
+        for index, group in enumerate(self.groups.values()):
+            own = {name: getattr(group, name) for name in _ARRAYS} | {f"curve_{name}": values for name, values in vars(group.curves).items()}
+            arrays |= {_key(name, index): values for name, values in own.items()}
+        with replacing(folder / "estimates.npz") as file:
+            np.savez(file, **arrays)
+        write_text(folder / "report.html", run_report(self))
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "Result":
+        folder = Path(folder)
+        arrays = load_npz(folder / "estimates.npz")
+        try:
+            summary = json.loads(read_text(folder / "summary.json"))
+            if summary["format_version"] > RESULTS_VERSION:
+                raise InputError(f"{folder} is in version {summary['format_version']} of the format, newer than this release. Upgrade.")
+            groups = {}
+            for index, (name, own) in enumerate(summary["groups"].items()):
+                curves = Curves(*(arrays[_key(f"curve_{each.name}", index)] for each in fields(Curves)))
+                groups[name] = GroupResult(summary=own, curves=curves, **{each: arrays[_key(each, index)] for each in _ARRAYS})
+        except (KeyError, TypeError, json.JSONDecodeError) as error:
+            raise InputError(f"{folder} does not hold a whole run ({error!r}).") from error
+        geometry = Geometry(arrays["positions_m"], float(arrays["carrier_hz"])) if "positions_m" in arrays else None
+        return cls(summary, groups, load_experiment(folder / "experiment.toml", to_run=False), geometry)
+
+
+def _key(name: str, group: int) -> str:
+    return f"{name}_{group}" if group else name
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in ("beamspace-testbed", "numpy", "scipy", "pyzmq", "pyadi-iio", "pylibiio"):
+        with suppress(PackageNotFoundError):
+            found[package] = version(package)
+    return found
+
+
+def check_free(path: Path, overwrite: bool) -> None:
+    """Refuse to write where something is already, unless asked to."""
+    taken = any(path.iterdir()) if path.is_dir() else path.exists()
+    if taken and not overwrite:
+        raise InputError(f"{path} exists already. Choose another --out, or give --overwrite.")
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Choose another --out.") from error
