@@ -47,8 +47,15 @@ class _Listener:
         frame = self._front_end.capture(Schedule(weights, _DWELL, _DWELL))
         self._frames, self._clipped = self._frames + 1, self._clipped + frame.clipped
         if self._clipped > max(2, 0.02 * self._frames):
-            raise RadioError(f"Clipping in {self._clipped} of {self._frames} captures would spoil the calibration. Lower the gain.")
-        if not frame.pilot_found or frame.clipped or len(frame.samples) < _DWELL or not np.isfinite(frame.samples).all():
+            raise RadioError(
+                f"Clipping in {self._clipped} of {self._frames} captures would spoil the calibration. Lower the gain."
+            )
+        if (
+            not frame.pilot_found
+            or frame.clipped
+            or len(frame.samples) < _DWELL
+            or not np.isfinite(frame.samples).all()
+        ):
             return None
         known = self._pilots.delayed(frame.start + _REACH, _DWELL, 2 * _REACH + 1, frame.offsets).reshape(_DWELL, -1)
         inverse = np.linalg.pinv(adjoint(known) @ known, hermitian=True)
@@ -60,7 +67,14 @@ class _Listener:
 
     def find_delays(self, heard: list[_Heard]) -> None:
         """Each capture has its own timing, but the differences between its chains stay."""
-        scores = np.array([abs(self._shapes @ each.pulses) ** 2 / self._shapes_norm[:, None] / each.noise.diagonal().real.clip(1e-300) for each in heard])
+        scores = np.array(
+            [
+                abs(self._shapes @ each.pulses) ** 2
+                / self._shapes_norm[:, None]
+                / each.noise.diagonal().real.clip(1e-300)
+                for each in heard
+            ]
+        )
         places, strengths = self._grid[scores.argmax(axis=1)], scores.max(axis=1)
         anchor = int(strengths.sum(axis=0).argmax())
         for chain in range(self.chains):
@@ -72,7 +86,10 @@ class _Listener:
     def amplitudes(self, heard: _Heard) -> ComplexArray:
         if self.capabilities.contiguous and not self.delays.any():
             return heard.pulses[_REACH]
-        shapes = raised_cosine(np.arange(-_REACH, _REACH + 1)[:, None] - self._grid[::4, None, None] - self.delays, self.capabilities.rolloff)
+        shapes = raised_cosine(
+            np.arange(-_REACH, _REACH + 1)[:, None] - self._grid[::4, None, None] - self.delays,
+            self.capabilities.rolloff,
+        )
         norms = np.sum(shapes**2, axis=1).clip(1e-3)
         matched = np.sum(shapes * heard.pulses, axis=1)
         best = int(np.sum(abs(matched) ** 2 / norms / heard.noise.diagonal().real.clip(1e-300), axis=1).argmax())
@@ -80,31 +97,41 @@ class _Listener:
 
     def compare(self, elements: IntArray, reference: int) -> tuple[ComplexArray, float, float]:
         """Return each chain's gain over the reference chain's, its standard error, and the power that no fixed ratio explains."""
-        signal, noise, count = np.zeros((2, self.chains, self.chains), complex)[0], np.zeros((self.chains,) * 2, complex), 0
-        error = np.inf
+        signal, noise = np.zeros((2, self.chains, self.chains), complex)
+        count, error = 0, np.inf
         for attempt in range(_MOST_REPEATS):
             if heard := self.hear(elements):
                 values = self.amplitudes(heard)
-                signal, noise, count = signal + np.outer(values, values.conj()) - heard.noise, noise + heard.noise, count + 1
+                signal, noise, count = (
+                    signal + np.outer(values, values.conj()) - heard.noise,
+                    noise + heard.noise,
+                    count + 1,
+                )
                 strength = signal[reference, reference].real
                 error = np.sqrt(noise.diagonal().real.max() / count / strength) if strength > 0 else np.inf
             if (count >= 6 and error < _TARGET_RAD) or (attempt >= 20 and error > 5 * _USELESS_RAD):
                 break
         if error > _USELESS_RAD:
-            raise RadioError("Too little signal to calibrate single elements. Raise the source's power, or switch interferers off.")
+            raise RadioError(
+                "Too little signal to calibrate single elements. Raise the source's power, or switch interferers off."
+            )
         values = np.linalg.eigvalsh(signal)
         unexplained = (values[:-1].sum() - 4 * noise.trace().real / np.sqrt(count)) / values[-1]
         return signal[:, reference] / signal[reference, reference].real, float(error), float(unexplained)
 
 
-def measure_array(front_end: FrontEnd, pilots: Pilots, azimuth_deg: float = 0.0, elevation_deg: float = 0.0) -> Calibration:
+def measure_array(
+    front_end: FrontEnd, pilots: Pilots, azimuth_deg: float = 0.0, elevation_deg: float = 0.0
+) -> Calibration:
     """Measure the array from the first user of `pilots`, who must be in plain sight in the given direction.
 
     The gains have an rms of 1, and the first living element has the phase 0.
     """
     capabilities, listener = front_end.capabilities, _Listener(front_end, pilots)
     if capabilities.geometry is None:
-        raise InputError("The array's geometry is unknown, so the source's direction says nothing. Describe it in [array].")
+        raise InputError(
+            "The array's geometry is unknown, so the source's direction says nothing. Describe it in [array]."
+        )
     if listener.chains < 2 or capabilities.limits.phase_only:
         raise InputError("Calibrating the array needs two chains or more, and elements that can be switched off.")
     members = _members(capabilities.limits.chain_of_element, capabilities.elements, listener.chains)
@@ -122,20 +149,29 @@ def measure_array(front_end: FrontEnd, pilots: Pilots, azimuth_deg: float = 0.0,
     main, second = (int(chain) for chain in np.argsort(-loudness[anchors])[:2])
 
     gains = np.zeros(capabilities.elements, complex)
-    gains[anchors[main]], worst, unexplained = 1, 0.0, []
+    gains[anchors[main]], worst = 1, 0.0
+    unexplained: list[float] = []
     # Every other chain's elements are compared with the main anchor; the main chain's own, with the second.
-    for reference, stepped in ((main, np.arange(listener.chains) != main), (second, np.arange(listener.chains) == main)):
+    for reference, stepped in (
+        (main, np.arange(listener.chains) != main),
+        (second, np.arange(listener.chains) == main),
+    ):
         for elements in rounds if reference == main else [each for each in rounds if each[main] != anchors[main]]:
             ratios, error, spread = listener.compare(np.where(stepped, elements, anchors), reference)
             gains[elements[stepped]] = ratios[stepped] * gains[anchors[reference]]
             worst, unexplained = max(worst, error), [*unexplained, spread]
     if np.median(unexplained) > 0.02:
-        raise RadioError("The elements do not see one steady wave, so this is not a single source in plain sight. Move it, or damp the reflections.")
-    errors = ArrayErrors(_normalised(gains / capabilities.geometry.steering(azimuth_deg, elevation_deg)[:, 0]), _settled(listener.delays))
+        raise RadioError(
+            "The elements do not see one steady wave, so this is not a single source in plain sight. "
+            "Move it, or damp the reflections."
+        )
+    errors = ArrayErrors(
+        _normalised(gains / capabilities.geometry.steering(azimuth_deg, elevation_deg)[:, 0]), _settled(listener.delays)
+    )
     warnings = [f"Dead elements, counted from 0: {', '.join(map(str, errors.dead))}."] if len(errors.dead) else []
     if worst > 3 * _TARGET_RAD:
         warnings.append(f"The signal was weak, so the phases are only good to {np.degrees(worst):.1f} degrees.")
-    return Calibration.measured_on(capabilities, errors=errors, warnings=tuple(warnings))
+    return Calibration.measured_on(capabilities, errors=errors, warnings=(*capabilities.warnings, *warnings))
 
 
 def _members(chain_of_element: IntArray | None, elements: int, chains: int) -> list[IntArray]:

@@ -45,7 +45,9 @@ class SmoothFading:
 
     def __post_init__(self) -> None:
         if not (0 < self.doppler <= 0.5 and 0 < self.damping <= 100):
-            raise InputError(f"doppler must be in (0, 0.5] and damping in (0, 100], not {self.doppler}, {self.damping}.")
+            raise InputError(
+                f"doppler must be in (0, 0.5] and damping in (0, 100], not {self.doppler}, {self.damping}."
+            )
 
     @property
     def coherence_symbols(self) -> float:
@@ -93,7 +95,9 @@ def fit_fading(log_likelihood: Callable[[Fading], float], start: Fading) -> Fadi
     def along_ridge(decades: float) -> Fading:
         return SmoothFading(min(doppler * (start.damping / 10**decades) ** (1 / 3), 0.5), 10**decades)
 
-    return along_ridge(_climb(lambda decades: log_likelihood(along_ridge(decades)), math.log10(start.damping), 0.6, -2, 1))
+    return along_ridge(
+        _climb(lambda decades: log_likelihood(along_ridge(decades)), math.log10(start.damping), 0.6, -2, 1)
+    )
 
 
 def _climb(score: Callable[[float], float], start: float, step: float, low: float, high: float) -> float:

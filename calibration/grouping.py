@@ -29,7 +29,12 @@ def propose_groups(covariances: Sequence[ComplexArray], groups: list[list[int]],
         count = min(len(covariances[user]) for user in users)
         taps = np.mean([covariances[user][:count] for user in users], axis=0)
         powers = np.trace(taps, axis1=1, axis2=2).real
-        lines = [f"[[group]]  # users {', '.join(map(str, users))}", f'name = "group-{number}"', "track = true", f"users = {len(users)}"]
+        lines = [
+            f"[[group]]  # users {', '.join(map(str, users))}",
+            f'name = "group-{number}"',
+            "track = true",
+            f"users = {len(users)}",
+        ]
         if geometry is None:
             lines.append(f"taps = {count}")
         else:

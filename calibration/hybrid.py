@@ -53,7 +53,7 @@ class AngleFit:
 
     def __init__(self, geometry: Geometry, blur: float = 0.1) -> None:
         extent = np.ptp(geometry.wavelengths, axis=0)
-        steps = 5 if min(extent[1:]) < 0.01 else 3  # for each beamwidth
+        steps = 5.0 if min(extent[1:]) < 0.01 else 3.0  # for each beamwidth
         while len(toward := _directions(extent, steps)) > _MOST_DIRECTIONS:
             steps *= 0.9
         self._rays = np.exp(2j * np.pi * geometry.wavelengths @ toward.T) / np.sqrt(geometry.elements)
@@ -93,7 +93,9 @@ def _directions(extent: RealArray, steps: float) -> RealArray:
     azimuths = np.linspace(-np.pi, np.pi, count(2 * np.pi, float(np.hypot(*extent[:2]))), endpoint=False)
     elevations = np.linspace(-1.4, 1.4, count(2.8, extent[2])) if extent[2] > 0.01 else np.zeros(1)
     azimuth, elevation = (each.ravel() for each in np.meshgrid(azimuths, elevations))
-    return np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], axis=1)
+    return np.stack(
+        [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], axis=1
+    )
 
 
 def fit_entries(sets: ComplexArray, seen: ComplexArray, known: ComplexArray, counts: RealArray) -> ComplexArray:

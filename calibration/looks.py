@@ -44,7 +44,7 @@ def take_look(beam_set: int, time: int, regressors: ComplexArray, samples: Compl
     snapshots, inverse, whole, whole_freedom = fit(slice(None))
     parts = [fit(rows) for rows in np.array_split(np.arange(len(samples)), windows)] if windows > 1 else []
     freedom = sum(part[3] for part in parts) or whole_freedom
-    residual = (sum(part[2] for part in parts) if parts else whole) / freedom
+    residual = (np.sum([part[2] for part in parts], axis=0) if parts else whole) / freedom
     explained = regressors @ snapshots
     drift = (whole / whole_freedom - residual) / max(windows - 1, 1)
     signal = explained.T @ explained.conj() / len(samples) - residual * regressors.shape[1] / len(samples)

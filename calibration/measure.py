@@ -50,7 +50,8 @@ def _choose_method(capabilities: Capabilities, method: str) -> tuple[ComplexArra
         return beam_sets(capabilities), AngleFit(capabilities.geometry)
     if method == "angles" or elements > MOST_ELEMENTS_BY_ENTRY:
         raise InputError(
-            f"Fitting by angles needs the array's geometry, and fitting entry by entry at most {MOST_ELEMENTS_BY_ENTRY} "
+            "Fitting by angles needs the array's geometry, and fitting entry by entry at most "
+            f"{MOST_ELEMENTS_BY_ENTRY} "
             f"elements; this array has {elements}. Describe it in [array], or change calibration.method."
         )
     return beam_sets(capabilities, by_entry=True), fit_entries
@@ -63,10 +64,14 @@ def _survey(
     capabilities = front_end.capabilities
     groups = list(pilots) if isinstance(pilots, Sequence) else [pilots]
     lengths = taps if isinstance(taps, Sequence) else [taps] * len(groups)
-    signals = [KnownSignal(each, length, capabilities.pilot_amplitude) for each, length in zip(groups, lengths, strict=True)]
+    signals = [
+        KnownSignal(each, length, capabilities.pilot_amplitude) for each, length in zip(groups, lengths, strict=True)
+    ]
     sets, fit = _choose_method(capabilities, options.method)
     sweeper = Sweeper(front_end, signals, sets)
-    rounds = options.rounds or (1000 if fit is None else int(np.clip((12000 if capabilities.contiguous else 2400) // len(sets), 24, 300)))
+    rounds = options.rounds or (
+        1000 if fit is None else int(np.clip((12000 if capabilities.contiguous else 2400) // len(sets), 24, 300))
+    )
     if capabilities.length is not None:
         spacing = capabilities.length / rounds
     else:
@@ -78,7 +83,8 @@ def _survey(
     looks = sweeper.rounds(rounds, spacing, options.progress)
     if len(looks) < FEWEST_SNAPSHOTS * len(sets):
         raise InputError(
-            f"Too few snapshots: {len(looks) // len(sets)} for each beam set, and at least {FEWEST_SNAPSHOTS} are needed. "
+            f"Too few snapshots: {len(looks) // len(sets)} for each beam set, and at least {FEWEST_SNAPSHOTS} are "
+            "needed. "
             "Raise calibration.rounds, or record for longer."
         )
     best = _strongest_set(sweeper, looks, fit)
@@ -92,7 +98,8 @@ def _survey(
     if fades < _ENOUGH_FADES:
         warnings.append(
             f"The channel did not move enough to learn from: about {fades:.0f} independent fades were seen, and "
-            f"{_ENOUGH_FADES} are wanted. The statistics fit only where the users were; move them, or measure for longer."
+            f"{_ENOUGH_FADES} are wanted. The statistics fit only where the users were; move them, or measure for "
+            "longer."
         )
     survey = Survey(sweeper.applied, looks, fit, capabilities.chain_noise, shrinkage=options.shrinkage)
     return survey, sweeper, (repeated[-1].time - repeated[0].time + sweeper.dwell) / fades, warnings
@@ -115,7 +122,10 @@ def _strongest_set(sweeper: Sweeper, looks: list[Look], fit: Fit | None) -> int:
 
 
 def measure_statistics(
-    front_end: FrontEnd, pilots: Pilots | Sequence[Pilots] | None, taps: int | Sequence[int], options: SweepOptions | None = None
+    front_end: FrontEnd,
+    pilots: Pilots | Sequence[Pilots] | None,
+    taps: int | Sequence[int],
+    options: SweepOptions | None = None,
 ) -> Calibration:
     """Measure each tap's covariance, the interference and the noise floor.
 
@@ -126,21 +136,30 @@ def measure_statistics(
     groups = tuple(GroupStatistics(len(columns), survey.taps(columns)) for columns in sweeper.columns)
     for columns, group in zip(sweeper.columns, groups, strict=True):
         if not group.tap_powers.any():
-            raise RadioError("Too little signal: no tap stands out from the noise. Raise the gain or calibration.rounds.")
+            raise RadioError(
+                "Too little signal: no tap stands out from the noise. Raise the gain or calibration.rounds."
+            )
         if survey.fit and survey.misfit(columns, group.taps) > _TOLERABLE_MISFIT:
             warnings.append(
                 "The sweep does not fit the array's geometry, so these statistics are poor. Run `testbed calibrate "
                 'array` first, or set calibration.method = "entries".'
             )
-        warnings += [f"Too little signal on tap {tap}, which is left out." for tap in np.flatnonzero(group.tap_powers == 0)]
+        warnings += [
+            f"Too little signal on tap {tap}, which is left out." for tap in np.flatnonzero(group.tap_powers == 0)
+        ]
     capabilities = front_end.capabilities
     fading = GaussMarkovFading(float(np.exp(-1 / coherence)))
-    statistics = Statistics(groups, survey.interference, survey.noise_floor, capabilities.pilot_amplitude, fading, MEASURED_RANK_CUT)
+    statistics = Statistics(
+        groups, survey.interference, survey.noise_floor, capabilities.pilot_amplitude, fading, MEASURED_RANK_CUT
+    )
     return Calibration.measured_on(capabilities, statistics=statistics, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def measure_users(
-    front_end: FrontEnd, pilots: Pilots | Sequence[Pilots], taps: int | Sequence[int], options: SweepOptions | None = None
+    front_end: FrontEnd,
+    pilots: Pilots | Sequence[Pilots],
+    taps: int | Sequence[int],
+    options: SweepOptions | None = None,
 ) -> list[ComplexArray]:
     """Return each user's own tap covariances (taps, elements, elements), for `group_users`."""
     survey, sweeper, _, _ = _survey(front_end, pilots, taps, options or SweepOptions())

@@ -49,12 +49,17 @@ class Calibration:
     def check(self, capabilities: Capabilities, name: object = "The calibration") -> list[str]:
         """Raise InputError if it is for another array; return a warning for each radio setting that differs."""
         if self.elements != capabilities.elements:
-            raise InputError(f"{name} is for {self.elements} elements, but this array has {capabilities.elements}. Calibrate again.")
+            raise InputError(
+                f"{name} is for {self.elements} elements, but this array has {capabilities.elements}. Calibrate again."
+            )
         if self.geometry and capabilities.geometry:
             moved = abs(self.geometry.wavelengths - capabilities.geometry.wavelengths).max()
             moved_m = abs(self.geometry.positions_m - capabilities.geometry.positions_m).max()
             if moved > 0.02 and moved_m > 1e-4:
-                raise InputError(f"{name} is for another geometry: the spacing or positions differ by up to {moved:.2g} wavelengths. Calibrate again.")
+                raise InputError(
+                    f"{name} is for another geometry: the spacing or positions differ by up to {moved:.2g} "
+                    "wavelengths. Calibrate again."
+                )
         now = _settings_of(capabilities, self.statistics is not None)
         return [
             f"{name} was measured with {key} = {then}, but now it is {now[key]}; it may be stale."
@@ -72,7 +77,10 @@ class Calibration:
         if statistics := self.statistics:
             arrays |= {f"taps_{index}": group.taps for index, group in enumerate(statistics.groups)}
             arrays |= {"users": [group.users for group in statistics.groups]}
-            arrays |= {name: getattr(statistics, name) for name in ("interference", "noise_floor", "pilot_amplitude", "rank_cut")}
+            arrays |= {
+                name: getattr(statistics, name)
+                for name in ("interference", "noise_floor", "pilot_amplitude", "rank_cut")
+            }
             if statistics.fading:
                 about["fading"] = fading_fields(statistics.fading)
         with replacing(Path(path)) as file:
@@ -84,13 +92,19 @@ class Calibration:
         path = Path(path)
         if path.is_dir():
             vendor = read_vendor_folder(path)
-            return cls(elements=8, errors=vendor.errors(), settings={"carrier_hz": vendor.carrier_hz} if vendor.carrier_hz else {})
+            return cls(
+                elements=8,
+                errors=vendor.errors(),
+                settings={"carrier_hz": vendor.carrier_hz} if vendor.carrier_hz else {},
+            )
         arrays = load_npz(path)
         if str(arrays.get("format")) != FORMAT:
             raise InputError(f"{path} is not a calibration. Make one with `testbed calibrate`.")
         try:
             if int(arrays["version"]) > VERSION:
-                raise InputError(f"{path} is in version {arrays['version']} of the format, newer than this release. Upgrade.")
+                raise InputError(
+                    f"{path} is in version {arrays['version']} of the format, newer than this release. Upgrade."
+                )
             return cls._from_arrays(arrays)
         except InputError:
             raise
@@ -103,11 +117,15 @@ class Calibration:
         elements = int(about["elements"])
         for name, array in arrays.items():
             square = name == "interference" or name.startswith("taps_")
-            if (square and array.shape[-2:] != (elements, elements)) or (array.dtype.kind in "fc" and not np.isfinite(array).all()):
+            if (square and array.shape[-2:] != (elements, elements)) or (
+                array.dtype.kind in "fc" and not np.isfinite(array).all()
+            ):
                 raise ValueError(f"{name} has the wrong shape, or holds NaN")
         statistics = None
         if "interference" in arrays:
-            groups = tuple(GroupStatistics(int(users), arrays[f"taps_{index}"]) for index, users in enumerate(arrays["users"]))
+            groups = tuple(
+                GroupStatistics(int(users), arrays[f"taps_{index}"]) for index, users in enumerate(arrays["users"])
+            )
             fading = _FADINGS[about["fading"].pop("model")](**about["fading"]) if "fading" in about else None
             floor, amplitude, cut = (float(arrays[name]) for name in ("noise_floor", "pilot_amplitude", "rank_cut"))
             statistics = Statistics(groups, arrays["interference"], floor, amplitude, fading, cut)

@@ -29,7 +29,8 @@ class Survey:
         self._snapshots = np.array([look.snapshots for look in self.looks])
         self._noise_gains = np.array([look.noise_gains for look in self.looks])
         self._residual, self._signal, self._drift = (
-            self._by_set(np.array([getattr(look, name) for look in self.looks])) for name in ("residual", "signal", "drift")
+            self._by_set(np.array([getattr(look, name) for look in self.looks]))
+            for name in ("residual", "signal", "drift")
         )
         self._freedom = self._visits * self.looks[0].freedom
         self._after = self.chain_noise * np.eye(self.sets.shape[2])
@@ -43,7 +44,9 @@ class Survey:
     def snapshot_snr(self) -> RealArray:
         """For each set and column, a snapshot's power over its noise, summed over whitened chains."""
         white = self._snapshots @ whiteners(self._residual)[self._set_of].swapaxes(1, 2)
-        return self._by_set(np.sum(abs(white) ** 2, axis=2) / np.maximum(self._noise_gains, 1e-300)) - self.sets.shape[2]
+        return (
+            self._by_set(np.sum(abs(white) ** 2, axis=2) / np.maximum(self._noise_gains, 1e-300)) - self.sets.shape[2]
+        )
 
     @cached_property
     def _leaked(self) -> ComplexArray:
@@ -86,20 +89,28 @@ class Survey:
         """Return (taps, elements, elements) for the columns (users, taps) of users who are alike."""
         if self.fit is None:
             inverse = np.linalg.pinv(self.sets[0])
-            noise = self._noise_gains[:, columns].mean() * (self.interference + adjoint(inverse) @ self._after @ inverse)
-            taps, self.shrinkage = covariances_from_snapshots(self._snapshots[:, columns] @ inverse.conj(), noise, self.shrinkage)
+            noise = self._noise_gains[:, columns].mean() * (
+                self.interference + adjoint(inverse) @ self._after @ inverse
+            )
+            taps, self.shrinkage = covariances_from_snapshots(
+                self._snapshots[:, columns] @ inverse.conj(), noise, self.shrinkage
+            )
             return taps
         return np.array([self.fit(self.sets, *self._seen(own), self._visits * len(own)) for own in columns.T])
 
     def _seen(self, own: IntArray) -> tuple[ComplexArray, ComplexArray]:
         snapshots = self._snapshots[:, own]
         seen = self._by_set(snapshots.swapaxes(1, 2) @ snapshots.conj()) / len(own)
-        return seen, self._by_set(self._noise_gains[:, own].mean(axis=1))[:, None, None] * self._known(self.interference)
+        return seen, self._by_set(self._noise_gains[:, own].mean(axis=1))[:, None, None] * self._known(
+            self.interference
+        )
 
     def misfit(self, columns: IntArray, taps: ComplexArray) -> float:
         """Return how badly the fit explains the sweep, as a multiple of what chance and a small allowance would."""
         worst = misfit(self._residual, self._known(self.interference)) / (0.15 + self._freedom.mean() ** -0.5)
         for own, tap in zip(columns.T, taps, strict=True):
             seen, noise = self._seen(own)
-            worst = max(worst, misfit(seen, through(self.sets, tap) + noise) / (0.15 + (self._visits.mean() * len(own)) ** -0.5))
+            worst = max(
+                worst, misfit(seen, through(self.sets, tap) + noise) / (0.15 + (self._visits.mean() * len(own)) ** -0.5)
+            )
         return worst

@@ -25,10 +25,16 @@ class Sweeper:
         capabilities = self.front_end.capabilities
         shapes = [(signal.pilots.users if signal.pilots else 1, signal.taps) for signal in self.signals]
         firsts = np.cumsum([0, *(users * taps for users, taps in shapes)])
-        self.columns: list[IntArray] = [first + np.arange(np.prod(shape)).reshape(shape) for first, shape in zip(firsts, shapes, strict=False)]
+        self.columns: list[IntArray] = [
+            first + np.arange(np.prod(shape)).reshape(shape) for first, shape in zip(firsts, shapes, strict=False)
+        ]
         pilot_share = min(float(signal.expected(0, 4096)[1].mean()) for signal in self.signals)
         self._least = 3 * window_symbols(int(firsts[-1]))
-        self.dwell = max(int(np.ceil(self._least / pilot_share)), capabilities.shortest_dwell, 0 if capabilities.contiguous else _CAPTURE_SYMBOLS)
+        self.dwell = max(
+            int(np.ceil(self._least / pilot_share)),
+            capabilities.shortest_dwell,
+            0 if capabilities.contiguous else _CAPTURE_SYMBOLS,
+        )
         self.applied = capabilities.limits.realise(self.sets).copy()
         self.frames = self.clipped = self.unheard = 0
 
@@ -36,7 +42,11 @@ class Sweeper:
         """Return None for a frame that was cut short or spoilt."""
         frame = self.front_end.capture(Schedule(self.sets[beam_set][None], self.dwell, self.dwell, idle))
         self.applied[beam_set] = frame.weights[0]
-        self.frames, self.clipped, self.unheard = self.frames + 1, self.clipped + frame.clipped, self.unheard + (not frame.pilot_found)
+        self.frames, self.clipped, self.unheard = (
+            self.frames + 1,
+            self.clipped + frame.clipped,
+            self.unheard + (not frame.pilot_found),
+        )
         parts = [signal.of(frame) for signal in self.signals]
         known = np.all([part[1] for part in parts], axis=0)
         regressors = np.concatenate([part[0].reshape(len(known), -1) for part in parts], axis=1)[known]
@@ -60,7 +70,9 @@ class Sweeper:
     def refuse_clipping(self) -> None:
         # A recording cannot be taken again with less gain, so there it is only warned of.
         if self.clipped > max(2, 0.01 * self.frames) and self.front_end.capabilities.length is None:
-            raise RadioError(f"Clipping in {self.clipped} of {self.frames} frames would spoil the calibration. Lower the gain.")
+            raise RadioError(
+                f"Clipping in {self.clipped} of {self.frames} frames would spoil the calibration. Lower the gain."
+            )
 
     def change(self, looks: Sequence[Look]) -> float:
         """Return the mean change from one look to the next: 0 for a frozen channel, about 1 for independent fades."""

@@ -52,9 +52,13 @@ def read_vendor_folder(folder: Path) -> VendorCalibration:
 
     gain = numbers("gain_cal", 8)
     if gain.min() <= 0:
-        raise InputError(f"{folder / 'gain_cal_val.pkl'} has a gain of {gain.min():g}. Run the vendor's calibration again.")
+        raise InputError(
+            f"{folder / 'gain_cal_val.pkl'} has a gain of {gain.min():g}. Run the vendor's calibration again."
+        )
     carrier_hz = float(numbers("hb100_freq", 1, [0.0])[0]) or None
-    return VendorCalibration(gain / gain.max(), numbers("phase_cal", 8), numbers("channel_cal", 2, [0.0, 0.0]), carrier_hz)
+    return VendorCalibration(
+        gain / gain.max(), numbers("phase_cal", 8), numbers("channel_cal", 2, [0.0, 0.0]), carrier_hz
+    )
 
 
 def parse_numbers(data: bytes, name: object) -> RealArray:
@@ -65,7 +69,16 @@ def parse_numbers(data: bytes, name: object) -> RealArray:
         if not all(type(each) in (int, float) and np.isfinite(float(each)) for each in values):
             raise ValueError("it is not a list of finite numbers")
         return np.array(values, float)
-    except (ValueError, IndexError, KeyError, TypeError, AttributeError, OverflowError, MemoryError, struct.error) as error:
+    except (
+        ValueError,
+        IndexError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        MemoryError,
+        struct.error,
+    ) as error:
         raise InputError(f"{name} is not a Phaser calibration: {error}. Nothing in it was run.") from error
 
 
@@ -80,7 +93,11 @@ def _describe(data: bytes) -> Any:
 
     for opcode, argument, _ in pickletools.genops(data):
         name = opcode.name
-        if name in _CONSTANTS or name.startswith(_LITERALS) and name not in ("LONG_BINGET", "LONG_BINPUT") or name == "GLOBAL":
+        if (
+            name in _CONSTANTS
+            or (name.startswith(_LITERALS) and name not in ("LONG_BINGET", "LONG_BINPUT"))
+            or name == "GLOBAL"
+        ):
             stack.append(_CONSTANTS.get(name, argument))
         elif name == "STACK_GLOBAL":
             stack.append(" ".join(pop_from(-2)))

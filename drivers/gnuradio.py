@@ -62,18 +62,26 @@ def parse_message(message: bytes, channels: int, tags: bool) -> tuple[int | None
         if place > len(message):
             raise RadioError("A GNU Radio message ends inside its tags.")
     if (len(message) - place) % (8 * channels):
-        fix = "Set frontend.tags = true." if not tags and _has_header(message) else "Set frontend.channels to the sink's vector length."
-        raise RadioError(f"A message of {len(message) - place} bytes is not whole items of {channels} complex channels. {fix}")
+        fix = (
+            "Set frontend.tags = true."
+            if not tags and _has_header(message)
+            else "Set frontend.channels to the sink's vector length."
+        )
+        raise RadioError(
+            f"A message of {len(message) - place} bytes is not whole items of {channels} complex channels. {fix}"
+        )
     return offset, np.frombuffer(message, np.complex64, offset=place).reshape(-1, channels)
 
 
 class GnuRadioSource:
     """`tags=None` tells from the first message whether the sink passes tags."""
 
-    def __init__(self, address: str, channels: int, socket: str = "sub", tags: bool | None = None, patience_s: float = 6.0) -> None:
+    def __init__(
+        self, address: str, channels: int, socket: str = "sub", tags: bool | None = None, patience_s: float = 6.0
+    ) -> None:
         self.channels, self._tags, self._patience_s = channels, tags, patience_s
         self._address = zmq_address(address, "frontend.address")
-        self._socket = zmq.Context.instance().socket(zmq.SUB if socket == "sub" else zmq.PULL)
+        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.SUB if socket == "sub" else zmq.PULL)
         self._socket.maxmsgsize, self._socket.rcvhwm, self._socket.linger = MAX_MESSAGE_BYTES, 256, 0
         if socket == "sub":
             self._socket.subscribe(b"")
@@ -110,7 +118,7 @@ class BeamPublisher:
 
     def __init__(self, address: str, tags: bool = False) -> None:
         self._tags = tags
-        self._socket = zmq.Context.instance().socket(zmq.PUB)
+        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.PUB)
         self._socket.sndhwm, self._socket.linger = 256, 200
         try:
             self._socket.bind(address)

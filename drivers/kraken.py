@@ -38,11 +38,15 @@ def parse_header(data: bytes) -> Header:
     channels, samples, bits = field(28), field(64), field(100)
     payload_bytes = channels * samples * 2 * bits // 8
     if channels > 32 or payload_bytes > MAX_MESSAGE_BYTES:
-        raise RadioError(f"A Heimdall frame claims {channels} channels and {payload_bytes} bytes, above the limit. Lower cpi_size.")
+        raise RadioError(
+            f"A Heimdall frame claims {channels} channels and {payload_bytes} bytes, above the limit. Lower cpi_size."
+        )
     usable = field(4) == _DATA_FRAME and field(236) == field(240) == 1 and payload_bytes > 0
     if usable and bits != 32:
         raise RadioError(f"A Heimdall data frame has {bits}-bit samples, not 32-bit floats.")
-    return Header(channels, samples, payload_bytes, field(84), field(40, "<Q"), field(56, "<Q"), usable, bool(field(104)))
+    return Header(
+        channels, samples, payload_bytes, field(84), field(40, "<Q"), field(56, "<Q"), usable, bool(field(104))
+    )
 
 
 class KrakenSource:
@@ -54,7 +58,8 @@ class KrakenSource:
             self._socket = socket.create_connection(split_address(address, "frontend.address"), timeout=patience_s)
         except OSError as error:
             raise RadioError(
-                f"Cannot reach Heimdall at {address} ({error}). Set out_data_iface_type = eth in its daq_chain_config.ini."
+                f"Cannot reach Heimdall at {address} ({error}). "
+                "Set out_data_iface_type = eth in its daq_chain_config.ini."
             ) from error
         self._request, self._position = b"streaming", 0
         try:
@@ -91,7 +96,9 @@ class KrakenSource:
     def next_chunk(self) -> Chunk:
         (header, samples), self._waiting = self._waiting or self._next_usable(self._patience_s), None
         if header.channels != self.channels:
-            raise RadioError(f"Heimdall changed from {self.channels} to {header.channels} channels. Start the run again.")
+            raise RadioError(
+                f"Heimdall changed from {self.channels} to {header.channels} channels. Start the run again."
+            )
         skipped = (header.index - self._index - 1) % (1 << 32)
         start = self._position + (skipped if skipped < 1 << 31 else 1) * header.samples  # backward: it restarted
         self._index, self._position = header.index, start + header.samples

@@ -23,7 +23,9 @@ def channel_lags(samples: ComplexArray) -> IntArray:
     for index, channel in enumerate(centred):
         match = abs(fft.ifft(fft.fft(channel, size) * first))
         best = candidates[match[candidates].argmax()]
-        near = match[np.arange(-2, 3) % size].max() if abs(best) > 8 else match[0]  # echoes a few samples apart are no slip
+        near = (
+            match[np.arange(-2, 3) % size].max() if abs(best) > 8 else match[0]
+        )  # echoes a few samples apart are no slip
         if match[best] > 1.5 * near and match[best] > 7 * np.median(match[candidates]):
             lags[index] = best
     return lags

@@ -23,11 +23,15 @@ from testbed.running import Progress, Source, link_to, one_blas_thread
 
 def _options(experiment: Experiment, progress: Progress | None) -> SweepOptions:
     table = experiment.calibration
-    options = SweepOptions(rounds=table.rounds, max_wait_s=table.max_wait_s, method=table.method, shrinkage=experiment.statistics.shrinkage)
+    options = SweepOptions(
+        rounds=table.rounds, max_wait_s=table.max_wait_s, method=table.method, shrinkage=experiment.statistics.shrinkage
+    )
     return replace(options, progress=progress) if progress else options
 
 
-def calibrate_statistics(experiment: Source, settings: Settings = (), *, progress: Progress | None = None) -> Calibration:
+def calibrate_statistics(
+    experiment: Source, settings: Settings = (), *, progress: Progress | None = None
+) -> Calibration:
     """Measure the covariances, told only each tracked group's users and taps; then the fading, unless it is stated."""
     experiment = load_experiment(load_experiment(experiment, settings, to_run=False), {"statistics.file": None})
     with one_blas_thread(), blaming(experiment._source), closing(open_corrected(experiment)) as front_end:
@@ -36,7 +40,9 @@ def calibrate_statistics(experiment: Source, settings: Settings = (), *, progres
         calibration = measure_statistics(front_end, pilots or None, taps, _options(experiment, progress))
         assert calibration.statistics
         statistics = _with_fading(experiment, front_end, replace(calibration.statistics, fading=None))
-        return replace(calibration, statistics=statistics, warnings=(*front_end.capabilities.warnings, *calibration.warnings))
+        return replace(
+            calibration, statistics=statistics, warnings=(*front_end.capabilities.warnings, *calibration.warnings)
+        )
 
 
 def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statistics) -> Statistics:
@@ -44,12 +50,20 @@ def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statis
     capabilities = front_end.capabilities
     if fading := stated_fading(experiment, capabilities, statistics):
         return replace(statistics, fading=fading)
-    brief = {"tracker.beams": "adaptive", "tracker.score": False, "tracker.cycle": False, "statistics.refresh": False, "tracker.symbols": 1 << 40}
+    brief = {
+        "tracker.beams": "adaptive",
+        "tracker.score": False,
+        "tracker.cycle": False,
+        "statistics.refresh": False,
+        "tracker.symbols": 1 << 40,
+    }
     settled = settle(load_experiment(experiment, brief), capabilities)
     session = Session(settled, capabilities, statistics, scene.pilots_of(settled, not capabilities.contiguous), [])
     group = session.members[0].group
     try:
-        Controller(session, link_to(front_end), []).run(lambda: group.fitter is None or session.counts["frames_without_pilot"] > 1000)
+        Controller(session, link_to(front_end), []).run(
+            lambda: group.fitter is None or session.counts["frames_without_pilot"] > 1000
+        )
     except EndOfStream:
         return statistics
     return statistics if group.fitter else replace(statistics, fading=group.tracker.model.fading)
@@ -68,21 +82,35 @@ def calibrate_array(experiment: Source, settings: Settings = ()) -> Calibration:
     changes: dict[str, object] = dict.fromkeys(("array.calibration", "statistics.file", "data"))
     if experiment.simulated:
         key = f"group.{experiment.group.index(source)}"
-        changes |= {f"{key}.sectors": [[azimuth_deg] * 2 + [table.elevation_deg] * 2], f"{key}.profile": None, f"{key}.taps": None}
+        changes |= {
+            f"{key}.sectors": [[azimuth_deg] * 2 + [table.elevation_deg] * 2],
+            f"{key}.profile": None,
+            f"{key}.taps": None,
+        }
     experiment = load_experiment(experiment, changes)
     with one_blas_thread(), blaming(experiment._source):
-        require(experiment.link.pilots != "reference", "calibrating the array needs pilots, not a reference channel. Change link.pilots.")
+        require(
+            experiment.link.pilots != "reference",
+            "calibrating the array needs pilots, not a reference channel. Change link.pilots.",
+        )
         with closing(open_corrected(experiment)) as front_end:
             return measure_array(front_end, scene.pilots_of(experiment)[0], azimuth_deg, table.elevation_deg)
 
 
-def calibrate_groups(experiment: Source, settings: Settings = (), *, progress: Progress | None = None) -> tuple[list[list[int]], str]:
+def calibrate_groups(
+    experiment: Source, settings: Settings = (), *, progress: Progress | None = None
+) -> tuple[list[list[int]], str]:
     """Measure every tracked user alone. Returns the users of each proposed group, from 0, and the [[group]] tables."""
     experiment = load_experiment(experiment, settings)
     with one_blas_thread(), blaming(experiment._source), closing(open_corrected(experiment)) as front_end:
         pilots = scene.pilots_of(experiment, not front_end.capabilities.contiguous)
         require(pilots, "grouping needs pilots, not a reference channel. Change link.pilots.")
         options = _options(experiment, progress)
-        covariances = measure_users(front_end, pilots, [group.tap_count for group in experiment.tracked], replace(options, rounds=options.rounds or 40))
+        covariances = measure_users(
+            front_end,
+            pilots,
+            [group.tap_count for group in experiment.tracked],
+            replace(options, rounds=options.rounds or 40),
+        )
         groups = group_users(covariances)
         return groups, propose_groups(covariances, groups, front_end.capabilities.geometry)

@@ -69,7 +69,10 @@ def _clipped_share(samples: ComplexArray, full_scale: float | None) -> RealArray
     """Where the format has no full scale, clipping shows as values that pile up at the largest."""
     parts = abs(samples.view(float)).reshape(len(samples), -1, 2).max(axis=2)
     peaks = parts.max(axis=0)
-    at_peak, just_below = np.sum(parts >= 0.999 * peaks, axis=0), np.sum((parts < 0.999 * peaks) & (parts > 0.97 * peaks), axis=0)
+    at_peak, just_below = (
+        np.sum(parts >= 0.999 * peaks, axis=0),
+        np.sum((parts < 0.999 * peaks) & (parts > 0.97 * peaks), axis=0),
+    )
     rms = np.sqrt(np.mean(abs(samples) ** 2, axis=0))
     piled = (at_peak > np.maximum(8, just_below)) & (peaks > 1.05 * rms) & (np.mean(parts < 0.5 * peaks, axis=0) < 0.9)
     return np.where(piled | (peaks >= (full_scale or np.inf)), at_peak / len(samples), 0)

@@ -79,7 +79,9 @@ class Result:
         if self.geometry:
             arrays |= {"positions_m": self.geometry.positions_m, "carrier_hz": self.geometry.carrier_hz}
         for index, group in enumerate(self.groups.values()):
-            own = {name: getattr(group, name) for name in _ARRAYS} | {f"curve_{name}": values for name, values in vars(group.curves).items()}
+            own = {name: getattr(group, name) for name in _ARRAYS} | {
+                f"curve_{name}": values for name, values in vars(group.curves).items()
+            }
             arrays |= {_key(name, index): values for name, values in own.items()}
         with replacing(folder / "estimates.npz") as file:
             np.savez(file, **arrays)
@@ -92,11 +94,16 @@ class Result:
         try:
             summary = json.loads(read_text(folder / "summary.json"))
             if summary["format_version"] > RESULTS_VERSION:
-                raise InputError(f"{folder} is in version {summary['format_version']} of the format, newer than this release. Upgrade.")
+                raise InputError(
+                    f"{folder} is in version {summary['format_version']} of the format, newer than this release. "
+                    "Upgrade."
+                )
             groups = {}
             for index, (name, own) in enumerate(summary["groups"].items()):
                 curves = Curves(*(arrays[_key(f"curve_{each.name}", index)] for each in fields(Curves)))
-                groups[name] = GroupResult(summary=own, curves=curves, **{each: arrays[_key(each, index)] for each in _ARRAYS})
+                groups[name] = GroupResult(
+                    summary=own, curves=curves, **{each: arrays[_key(each, index)] for each in _ARRAYS}
+                )
         except (KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(f"{folder} does not hold a whole run ({error!r}).") from error
         geometry = Geometry(arrays["positions_m"], float(arrays["carrier_hz"])) if "positions_m" in arrays else None

@@ -74,7 +74,9 @@ def start_session(experiment: Experiment, capabilities: Capabilities) -> Session
     experiment, calibration = settle(experiment, capabilities), array_calibration(experiment)
     stale = calibration.check(capabilities, "array.calibration") if calibration else []
     statistics, warnings = statistics_for(experiment, capabilities)
-    return Session(experiment, capabilities, statistics, scene.pilots_of(experiment, not capabilities.contiguous), stale + warnings)
+    return Session(
+        experiment, capabilities, statistics, scene.pilots_of(experiment, not capabilities.contiguous), stale + warnings
+    )
 
 
 def run(
@@ -105,13 +107,17 @@ def run(
         session = start_session(experiment, link.capabilities)
         listeners: list[Listener] = []
         if table := experiment.publish:
-            publisher = cleanup.enter_context(closing(BeamPublisher(zmq_address(table.address, "publish.address"), table.tags)))
+            publisher = cleanup.enter_context(
+                closing(BeamPublisher(zmq_address(table.address, "publish.address"), table.tags))
+            )
             listeners.append(lambda frame, _: publisher.send(frame.start, frame.samples))
         if feed:
             log.info("The live page is at %s", feed.url())
             listeners.append(lambda *_: feed.offer(session, link.counts))
         if progress:
-            listeners.append(lambda frame, _: progress(session.tracked + len(frame.samples), session.experiment.tracker.symbols or 0))
+            listeners.append(
+                lambda frame, _: progress(session.tracked + len(frame.samples), session.experiment.tracker.symbols or 0)
+            )
         recorder = None
         if folder:
             make_folder(folder)
@@ -124,7 +130,9 @@ def run(
         return drive(session, controller, link, folder, recorder)
 
 
-def drive(session: Session, controller: Controller, link: Link, folder: Path | None = None, recorder: Recorder | None = None) -> Result:
+def drive(
+    session: Session, controller: Controller, link: Link, folder: Path | None = None, recorder: Recorder | None = None
+) -> Result:
     """Run the loop to its end, whatever ends it, and keep the results."""
     failure: TestbedError | None = None
     with signals.deferred() as stop:
@@ -145,12 +153,16 @@ def drive(session: Session, controller: Controller, link: Link, folder: Path | N
         if not (session.tracked or failure or stop.is_set()):
             failure = RadioError("Nothing was tracked: no frame arrived with a pilot in it.")
         session.warnings += controller.speed_warnings(seconds)
-        result = session.result(link.counts, seconds, str(failure) if failure else "Interrupted." if stop.is_set() else None)
+        result = session.result(
+            link.counts, seconds, str(failure) if failure else "Interrupted." if stop.is_set() else None
+        )
         try:
             if folder:
                 result.save(folder)
         except OSError as error:
-            failure = RadioError(f"{failure or ''} The results could not all be written to {folder}: {error.strerror}.".strip())
+            failure = RadioError(
+                f"{failure or ''} The results could not all be written to {folder}: {error.strerror}.".strip()
+            )
             result.summary["error"] = str(failure)
     if failure:
         raise RunFailed(str(failure), result) from failure

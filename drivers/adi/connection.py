@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
 from drivers.errors import InputError, RadioError, TestbedError
@@ -41,7 +42,9 @@ def within(seconds: float, action: Callable[[], ResultT]) -> ResultT:
             cause = f"{error}: {error.__context__}" if type(error) is Exception and error.__context__ else str(error)
             refused = isinstance(error, ValueError) or getattr(error, "errno", None) == errno.EINVAL
             advice = "Check the carrier, sample rate and gain against its data sheet."
-            outcome.append(InputError(f"The radio refused a setting ({cause}). {advice}") if refused else RadioError(cause))
+            outcome.append(
+                InputError(f"The radio refused a setting ({cause}). {advice}") if refused else RadioError(cause)
+            )
 
     worker = threading.Thread(target=work, daemon=True)
     worker.start()
@@ -74,9 +77,13 @@ class Connection(Generic[BoardT]):
         try:
             self._board: BoardT | None = within(_FIRST_CONNECTION_S, connect)
         except RadioError as error:
-            raise RadioError(f"Cannot open {name}: {error}. Check its power, cable and address with `testbed doctor`.") from None
+            raise RadioError(
+                f"Cannot open {name}: {error}. Check its power, cable and address with `testbed doctor`."
+            ) from None
 
-    def call(self, action: Callable[[BoardT], ResultT], takes_s: float = 0.0, patience_s: float | None = None) -> ResultT:
+    def call(
+        self, action: Callable[[BoardT], ResultT], takes_s: float = 0.0, patience_s: float | None = None
+    ) -> ResultT:
         patience_s = patience_s or self._patience_s
         deadline, causes = time.monotonic() + patience_s + takes_s, []
         for attempt in range(1 + RECONNECTIONS):
@@ -87,12 +94,13 @@ class Connection(Generic[BoardT]):
                     time.sleep(min(0.1 * attempt**2, left_s / 4))
                     self._board = within(max(deadline - time.monotonic(), 0.1), self._connect)
                     self.reconnections += 1
-                board = self._board
-                return within(self._patience_s / 4 + takes_s, lambda board=board: action(board))  # type: ignore[misc]
+                return within(self._patience_s / 4 + takes_s, partial(action, self._board))
             except RadioError as error:
                 causes.append(str(error))
                 self.close(0)
-        raise RadioError(f"Lost {self._name} ({causes[0]}), and {len(causes) - 1} reconnections failed. Check its cable and power.")
+        raise RadioError(
+            f"Lost {self._name} ({causes[0]}), and {len(causes) - 1} reconnections failed. Check its cable and power."
+        )
 
     def close(self, wait_s: float = 1.0) -> None:
         board, self._board = self._board, None

@@ -33,7 +33,11 @@ def check_elements(check: StartupCheck, analog: bool) -> Iterator[Finding]:
         powers = np.zeros(len(check.all_on)) if gains is None else np.sum(abs(gains) ** 2, axis=0)
         for element, power in enumerate(powers, 1):
             heard = bool(power > 0.003 * powers.max())
-            yield Finding(f"element {element}", heard, "hears the pilot." if heard else "hears no pilot. Check its antenna and cable.")
+            yield Finding(
+                f"element {element}",
+                heard,
+                "hears the pilot." if heard else "hears no pilot. Check its antenna and cable.",
+            )
         return
     silent = check.power(0 * check.all_on)
     rises = np.array([check.power(check.all_on * alone[:, None]) - silent for alone in np.eye(len(check.all_on))])
@@ -41,7 +45,9 @@ def check_elements(check: StartupCheck, analog: bool) -> Iterator[Finding]:
     for element, (rise, wired) in enumerate(zip(rises, check.all_on, strict=True), 1):
         expected, found = int(abs(wired).argmax()), int(rise.argmax())
         if rise[found] <= max(0.03 * typical, 0.2 * silent[found]):
-            yield Finding(f"element {element}", False, "is silent. Check the chip's supply; `calibrate array` marks it dead.")
+            yield Finding(
+                f"element {element}", False, "is silent. Check the chip's supply; `calibrate array` marks it dead."
+            )
         elif found != expected:
             detail = f"answers on chain {found}, not {expected}. Swap the cables, or set frontend.chain_map."
             yield Finding(f"element {element}", False, detail)

@@ -46,7 +46,9 @@ class Kit:
         """Return the usable codes and their amplitudes, ascending. Code 0, with the attenuator in, is off."""
         known, decibels = np.array(sorted(self.gain_table)).T
         codes = np.arange(max(known[0], 1), known[-1] + 1)
-        return np.append(0, codes).astype(int), np.append(0, 10 ** ((np.interp(codes, known, decibels) - decibels[-1]) / 20))
+        return np.append(0, codes).astype(int), np.append(
+            0, 10 ** ((np.interp(codes, known, decibels) - decibels[-1]) / 20)
+        )
 
     def limits(self) -> WeightLimits:
         if not self.chips:
@@ -56,7 +58,9 @@ class Kit:
         ):
             raise InputError(f"frontend.element_map must list elements 1 to {self.elements} once each, four to a chip.")
         if len(self.chain_map) != len(self.element_map) or set(self.chain_map) != set(range(self.chains)):
-            raise InputError(f"frontend.chain_map must give each of {len(self.chips)} chips a chain from 0 to {self.chains - 1}.")
+            raise InputError(
+                f"frontend.chain_map must give each of {len(self.chips)} chips a chain from 0 to {self.chains - 1}."
+            )
         codes, levels = self.gain_codes()
         if codes[-1] > 127 or len(levels) < 2 or (np.diff(levels) <= 0).any():
             raise InputError("frontend.gain_table must be [code, dB] pairs that rise together, with codes up to 127.")
@@ -109,5 +113,7 @@ def explicit_uri(uri: str | None, key: str) -> str:
     """Refuse an address that would make pyadi-iio or libiio scan, or try their own defaults."""
     if not uri or not re.fullmatch(r"(ip|usb|serial):[^\s:]\S*|local:", uri):
         given = "is missing" if not uri else f"is {uri!r}"
-        raise InputError(f'{key} {given}. Give the radio\'s address, as "ip:HOST" or "ip:HOST:PORT", or set frontend.emulate = true.')
+        raise InputError(
+            f'{key} {given}. Give the radio\'s address, as "ip:HOST" or "ip:HOST:PORT", or set frontend.emulate = true.'
+        )
     return uri

@@ -28,7 +28,8 @@ def load_adi() -> ModuleType:
         raise RadioError(f"pylibiio {binding} finds no libiio that matches it ({error}). {_INSTALL}.") from error
     if iio.version[0] >= 1:
         raise RadioError(
-            f"libiio {iio.version[0]}.{iio.version[1]} with pylibiio {binding} keeps stale buffers and cuts cyclic ones "
+            f"libiio {iio.version[0]}.{iio.version[1]} with pylibiio {binding} keeps stale buffers and cuts cyclic "
+            "ones "
             f"short. {_INSTALL}, and {_PIN}"
         )
     return adi

@@ -9,7 +9,9 @@ from drivers.numerics import ComplexArray
 
 
 class KitRadio:
-    def __init__(self, settings: KitSettings, symbol_rate_hz: float, clock: Clock, transmit: TransmitSettings | None) -> None:
+    def __init__(
+        self, settings: KitSettings, symbol_rate_hz: float, clock: Clock, transmit: TransmitSettings | None
+    ) -> None:
         self.settings, self._symbol_rate_hz, self._clock = settings, symbol_rate_hz, clock
         self.mirrored = False  # both are measured by the start-up check
         self.counts_per_unit = 1.0

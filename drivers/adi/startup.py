@@ -36,7 +36,9 @@ def noise_density(samples: ComplexArray, waveform: Waveform) -> RealArray:
     frequencies = np.fft.fftfreq(size, 1 / waveform.samples_per_symbol)
     usable = density[:, (abs(frequencies) > 0.2) & (abs(frequencies) < 0.35 * waveform.samples_per_symbol)]
     spread = 1 + 6 / np.sqrt(segments.shape[1])
-    return np.array([row[row <= spread * np.quantile(row, 0.25)].mean() for row in usable]) / waveform.samples_per_symbol
+    return (
+        np.array([row[row <= spread * np.quantile(row, 0.25)].mean() for row in usable]) / waveform.samples_per_symbol
+    )
 
 
 class StartupCheck:
@@ -56,7 +58,9 @@ class StartupCheck:
             if not loud.any():
                 raise RadioError("The receiver delivers only zeros. Raise frontend.gain_db, and check the kit's power.")
             per_element = 0.02 * float(quiet.mean())
-            warnings.append("The elements' noise is hidden under the receiver's own. Raise frontend.gain_db, or check the LO.")
+            warnings.append(
+                "The elements' noise is hidden under the receiver's own. Raise frontend.gain_db, or check the LO."
+            )
         if clipped:
             warnings.append("The receiver clipped while the noise floor was measured. Lower frontend.gain_db.")
         radio.counts_per_unit = float(np.sqrt(per_element))
@@ -88,8 +92,11 @@ class StartupCheck:
         radio, random = self._radio, np.random.default_rng(0)
         heard, votes, conjugate = False, 0.0, False
         for attempt in range(_TRIES):
-            weights = self.all_on * np.exp(0.5j * np.pi * random.integers(4, size=(len(self.all_on), 1)) * (attempt > 0))
-            for conjugate in (conjugate,) if heard else (False, True):  # noqa: B020
+            weights = self.all_on * np.exp(
+                0.5j * np.pi * random.integers(4, size=(len(self.all_on), 1)) * (attempt > 0)
+            )
+            choices = (conjugate,) if heard else (False, True)
+            for conjugate in choices:
                 if (before := self.pilot_gains(weights, conjugate)) is not None:
                     heard = True
                     votes += self._phase_step(weights, before, conjugate) if self._analog else (-2 if conjugate else 2)
@@ -97,14 +104,23 @@ class StartupCheck:
             if abs(votes) >= 1.5:
                 break
         if not heard:
-            source = "the antenna and transmitter.gain_db" if radio.transmitter else "that a transmitter is on: this experiment has no [transmitter] table"
+            source = (
+                "the antenna and transmitter.gain_db"
+                if radio.transmitter
+                else "that a transmitter is on: this experiment has no [transmitter] table"
+            )
             raise RadioError(f"No pilot was heard. Check {source}, the carrier, and waveform.search_hz.")
         if abs(votes) < 1.5:
-            raise RadioError("Stepping one subarray's phase did not turn its chain. Run `testbed doctor`, and check frontend.chain_map.")
+            raise RadioError(
+                "Stepping one subarray's phase did not turn its chain. "
+                "Run `testbed doctor`, and check frontend.chain_map."
+            )
         radio.mirrored = conjugate != (votes < 0)
         if votes < 0:
             if not radio.transmitter:
-                raise RadioError("The pilot is on the air with its spectrum turned over. Change transmitter.side where it is sent.")
+                raise RadioError(
+                    "The pilot is on the air with its spectrum turned over. Change transmitter.side where it is sent."
+                )
             radio.transmitter.start(flip=True)
 
     def _phase_step(self, weights: ComplexArray, before: ComplexArray, conjugate: bool) -> float:

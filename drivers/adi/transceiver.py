@@ -15,12 +15,16 @@ def missing_devices(uri: str, expected: tuple[str, ...]) -> str | None:
     import iio
 
     context = iio.Context(uri)
-    found = [device.label or (device.attrs["label"].value if "label" in device.attrs else device.name) for device in context.devices]
+    found = [
+        device.label or (device.attrs["label"].value if "label" in device.attrs else device.name)
+        for device in context.devices
+    ]
     missing = [name for name in expected if name.lower() not in {str(each).lower() for each in found}]
     if not missing:
         return None
     return (
-        f"{uri} lacks {', '.join(missing)}; it has {', '.join(sorted(map(str, filter(None, found))))}. A chip without power is "
+        f"{uri} lacks {', '.join(missing)}; it has {', '.join(sorted(map(str, filter(None, found))))}. "
+        "A chip without power is "
         "left out and labels come from the device tree: check those, and that the addresses are not swapped"
     )
 

@@ -57,7 +57,9 @@ class PilotTransmitter:
 
     def __init__(self, settings: TransmitSettings) -> None:
         self._settings = settings
-        self._connection = Connection(f"the transmitter at {settings.uri}", lambda: _TransmitBoard(settings), settings.patience_s)
+        self._connection = Connection(
+            f"the transmitter at {settings.uri}", lambda: _TransmitBoard(settings), settings.patience_s
+        )
         self.started = False
         atexit.register(self.close)
 

@@ -39,7 +39,9 @@ def open_recording(paths: Sequence[Path], hints: Hints | None = None) -> Recordi
 def matching(path: Path) -> list[Path]:
     if "*" not in path.name:
         return [path]
-    found = sorted(path.parent.glob(path.name), key=lambda file: re.sub(r"\d+", lambda number: number[0].zfill(12), file.name))
+    found = sorted(
+        path.parent.glob(path.name), key=lambda file: re.sub(r"\d+", lambda number: number[0].zfill(12), file.name)
+    )
     if not found:
         raise InputError(f"No file matches {path}. Check the path.")
     return found
@@ -102,12 +104,15 @@ def _oriented(path: Path, shape: tuple[int, ...], hints: Hints, cut: Slicer) -> 
     shape = (*shape, 1)[:2]
     if hints.layout is None and max(shape) < _CLEARLY_LONGER * min(shape):
         raise InputError(
-            f'{path} is shaped {shape}, and either axis could be time. Set frontend.layout or --layout to "samples-first" '
+            f"{path} is shaped {shape}, and either axis could be time. "
+            'Set frontend.layout or --layout to "samples-first" '
             'or "channels-first".'
         )
     axis = int(np.argmax(shape)) if hints.layout is None else int(hints.layout == "channels-first")
     if shape[1 - axis] > MAX_ELEMENTS:
-        raise InputError(f"{path} would have {shape[1 - axis]} channels, above the limit of {MAX_ELEMENTS}. Check its layout.")
+        raise InputError(
+            f"{path} would have {shape[1 - axis]} channels, above the limit of {MAX_ELEMENTS}. Check its layout."
+        )
 
     def read(first: int, end: int) -> ComplexArray:
         return cut(axis, first, end) + 0j
@@ -123,13 +128,20 @@ def _choose(path: Path, shapes: dict[str, tuple[int, ...]], hints: Hints) -> str
     if hints.variable is None and len(candidates) == 1:
         return candidates[0]
     listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items()) or "no numeric arrays"
-    problem = f"has no variable {hints.variable!r}" if hints.variable else "does not show which variable holds the samples"
+    problem = (
+        f"has no variable {hints.variable!r}" if hints.variable else "does not show which variable holds the samples"
+    )
     raise InputError(f"{path} {problem}: it has {listed}. Name one in frontend.variable or --variable.")
 
 
 def _npy(path: Path, hints: Hints) -> Recording:
     array: Any = map_npy(path)
-    return _oriented(path, array.shape, hints, _file_slicer(path, array.dtype, array.shape, array.offset, not array.flags.c_contiguous))
+    return _oriented(
+        path,
+        array.shape,
+        hints,
+        _file_slicer(path, array.dtype, array.shape, array.offset, not array.flags.c_contiguous),
+    )
 
 
 def _npz(path: Path, hints: Hints) -> Recording:
@@ -138,13 +150,19 @@ def _npz(path: Path, hints: Hints) -> Recording:
         for entry in archive.infolist():
             with archive.open(entry) as member:
                 old = np.lib.format.read_magic(member) == (1, 0)
-                shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(member)
+                shape, fortran, dtype = (
+                    np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                )(member)
                 if dtype.kind in "iufc":
                     headers[entry.filename.removesuffix(".npy")] = entry, shape, fortran, dtype, member.tell()
-        entry, shape, fortran, dtype, header_bytes = headers[_choose(path, {name: each[1] for name, each in headers.items()}, hints)]
+        entry, shape, fortran, dtype, header_bytes = headers[
+            _choose(path, {name: each[1] for name, each in headers.items()}, hints)
+        ]
         if entry.compress_type != zipfile.ZIP_STORED:
             check_loadable(path, max(entry.file_size, int(np.prod(shape, dtype=float)) * dtype.itemsize))
-            return _oriented(path, shape, hints, _array_slicer(np.lib.format.read_array(archive.open(entry), allow_pickle=False)))
+            return _oriented(
+                path, shape, hints, _array_slicer(np.lib.format.read_array(archive.open(entry), allow_pickle=False))
+            )
     name_and_extra = np.fromfile(path, "<u2", 2, offset=entry.header_offset + 26)  # in the member's own zip header
     offset = entry.header_offset + 30 + int(name_and_extra.sum()) + header_bytes
     return _oriented(path, shape, hints, _file_slicer(path, dtype, shape, offset, fortran))
@@ -155,14 +173,20 @@ def _mat(path: Path, hints: Hints) -> Recording:
     import scipy.io
 
     if not h5py.is_hdf5(path):
-        listed = {name: shape for name, shape, kind in scipy.io.whosmat(path) if kind in ("double", "single") or "int" in kind}
+        listed = {
+            name: shape for name, shape, kind in scipy.io.whosmat(path) if kind in ("double", "single") or "int" in kind
+        }
         name = _choose(path, listed, hints)
         check_loadable(path, 8 * int(np.prod(listed[name], dtype=float)))
         return _oriented(path, listed[name], hints, _array_slicer(scipy.io.loadmat(path, variable_names=[name])[name]))
     file = h5py.File(path, "r")
     # MATLAB 7.3 stores the transpose. Links are not followed, since they could name any other file.
     own = {name: file[name] for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)}
-    arrays = {name: each for name, each in own.items() if isinstance(each, h5py.Dataset) and not each.external and not each.is_virtual}
+    arrays = {
+        name: each
+        for name, each in own.items()
+        if isinstance(each, h5py.Dataset) and not each.external and not each.is_virtual
+    }
     array = arrays[_choose(path, {name: each.shape[::-1] for name, each in arrays.items()}, hints)]
     recording = _oriented(path, array.shape[::-1], hints, _array_slicer(array, transposed=array.ndim == 2))
     recording.close = file.close

@@ -65,7 +65,10 @@ def side_by_side(parts: list[Recording], name: object) -> Recording:
     lengths = [part.samples for part in parts]
     warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))
     if min(lengths) != max(lengths):
-        warnings.append(f"{name}: the channels have {min(lengths)} to {max(lengths)} samples, so one may be truncated; the shortest sets the length.")
+        warnings.append(
+            f"{name}: the channels have {min(lengths)} to {max(lengths)} samples, so one may be truncated; the "
+            "shortest sets the length."
+        )
     if any(part.gaps != parts[0].gaps for part in parts):
         raise InputError(f"{name}: the channels lost different samples, so they are no longer in step.")
     return Recording(

@@ -64,7 +64,9 @@ def open_sigmf(path: Path) -> Recording:
         return _collection(_on_disk(str(path)), _on_disk)
     if path.suffix.lower() in (".sigmf-meta", ".sigmf-data"):
         base = str(path.with_suffix(""))
-        return _recording(_on_disk(str(path) if path.suffix.lower() == ".sigmf-meta" else f"{base}.sigmf-meta"), base, _on_disk)
+        return _recording(
+            _on_disk(str(path) if path.suffix.lower() == ".sigmf-meta" else f"{base}.sigmf-meta"), base, _on_disk
+        )
     return _archive(path)
 
 
@@ -87,7 +89,9 @@ def _archive(path: Path) -> Recording:
     bases = [name.removesuffix(".sigmf-meta") for name in members if name.endswith(".sigmf-meta")]
     if not collections and len(bases) != 1:
         raise InputError(f"{path} holds {len(bases)} recordings and no collection. Unpack it, and name the one to use.")
-    recording = _collection(collections[0], find) if collections else _recording(find(f"{bases[0]}.sigmf-meta"), bases[0], find)
+    recording = (
+        _collection(collections[0], find) if collections else _recording(find(f"{bases[0]}.sigmf-meta"), bases[0], find)
+    )
     recording.close = scratch.cleanup
     return recording
 
@@ -98,7 +102,11 @@ def _members(path: Path, unpacked: Path) -> dict[str, _Member]:
         plain = file.read(262)[257:] == b"ustar"
     if plain:
         with tarfile.open(path, "r:") as tar:
-            return {posixpath.normpath(each.name): _Member(each.name, path, each.offset_data, each.size) for each in tar if each.isfile()}
+            return {
+                posixpath.normpath(each.name): _Member(each.name, path, each.offset_data, each.size)
+                for each in tar
+                if each.isfile()
+            }
     members = {}
     with unpacked.open("wb") as out:
 
@@ -122,7 +130,10 @@ def _members(path: Path, unpacked: Path) -> dict[str, _Member]:
 def _collection(member: _Member, find: Finder) -> Recording:
     try:
         fields = member.document()["collection"]
-        streams = [(each["name"], each.get("hash")) if isinstance(each, dict) else tuple(each) for each in fields["core:streams"]]
+        streams = [
+            (each["name"], each.get("hash")) if isinstance(each, dict) else tuple(each)
+            for each in fields["core:streams"]
+        ]
         bases = [(str(Path(member.name).parent / name.removesuffix(".sigmf-meta")), digest) for name, digest in streams]
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"{member.name} must list its recordings in collection/core:streams ({error}).") from error
@@ -154,9 +165,13 @@ def _recording(meta: _Member, base: str, find: Finder) -> Recording:
 
 def _interpret(document: Any, name: str, base: str, find: Finder) -> Recording:
     fields, captures = document["global"], document.get("captures") or [{}]
-    form = re.fullmatch(r"([rc])(?:([fiu])(16|32|64)_([lb])e|([iu])(8)(?:_[lb]e)?)", fields["core:datatype"].strip().lower())
+    form = re.fullmatch(
+        r"([rc])(?:([fiu])(16|32|64)_([lb])e|([iu])(8)(?:_[lb]e)?)", fields["core:datatype"].strip().lower()
+    )
     if not form:
-        raise InputError(f"{name}: core:datatype is {fields['core:datatype']!r}, which SigMF does not define. Try cf32_le.")
+        raise InputError(
+            f"{name}: core:datatype is {fields['core:datatype']!r}, which SigMF does not define. Try cf32_le."
+        )
     kind, bits = form[2] or form[5], int(form[3] or form[6])
     dtype, parts = np.dtype(f"{'>' if form[4] == 'b' else '<'}{kind}{bits // 8}"), 2 if form[1] == "c" else 1
     channels = int(fields.get("core:num_channels", 1))
@@ -167,13 +182,19 @@ def _interpret(document: Any, name: str, base: str, find: Finder) -> Recording:
     dataset = fields.get("core:dataset")
     data = find(str(Path(base).parent / Path(dataset).name) if dataset else f"{base}.sigmf-data")
     header = int(captures[0].get("core:header_bytes", 0))
-    samples, spare = divmod(data.size - header - int(fields.get("core:trailing_bytes", 0)), channels * parts * dtype.itemsize)
+    samples, spare = divmod(
+        data.size - header - int(fields.get("core:trailing_bytes", 0)), channels * parts * dtype.itemsize
+    )
     unfinished = fields.get("beamspace:complete") is False
     if (spare and not unfinished) or samples <= 0:
-        cause = "is empty" if samples <= 0 else f"is truncated: it ends {spare} bytes into a sample of {channels} channels"
+        cause = (
+            "is empty" if samples <= 0 else f"is truncated: it ends {spare} bytes into a sample of {channels} channels"
+        )
         raise InputError(f"{data.name} {cause}. Copy it again, or check core:datatype and core:num_channels.")
     if fields.get("core:sha512") and fields["core:sha512"].lower() != data.sha512():
-        raise InputError(f"{data.name} does not match its checksum, core:sha512. It is damaged or truncated: copy it again.")
+        raise InputError(
+            f"{data.name} does not match its checksum, core:sha512. It is damaged or truncated: copy it again."
+        )
     rows, half_range = read_rows(data.path, dtype, channels * parts, data.offset + header), 2.0 ** (bits - 1)
 
     def read(first: int, end: int) -> ComplexArray:
@@ -235,5 +256,8 @@ def _schema_faults(document: Any, name: str) -> list[str]:
             validate(document)
     except (ValidationError, KeyError, TypeError) as error:
         where = "/".join(map(str, getattr(error, "absolute_path", []))) or "the top"
-        return [f"{name} breaks the SigMF schema at {where} ({str(getattr(error, 'message', error))[:120]}); it was opened anyway."]
+        return [
+            f"{name} breaks the SigMF schema at {where} ({str(getattr(error, 'message', error))[:120]}); it was opened "
+            "anyway."
+        ]
     return []

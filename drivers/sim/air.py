@@ -50,7 +50,9 @@ class Air:
         for user, emission in enumerate(emissions[: group.users]):
             if emission is None:
                 continue
-            carrier = oscillator(emission.frequency / per_symbol, count * per_symbol) * np.exp(2j * np.pi * world.random.random())
+            carrier = oscillator(emission.frequency / per_symbol, count * per_symbol) * np.exp(
+                2j * np.pi * world.random.random()
+            )
             for tap in range(group.taps):
                 own = group.tap_of == tap
                 arriving = self._arriving(emission, time, tap, count * per_symbol, chains) * carrier
@@ -84,7 +86,9 @@ class Air:
                 sent = delay_line(world.data(samples + group.taps - 1, group.users), group.taps)[:, :, group.tap_of]
                 arriving = (group.fading.draw(first, count).repeat(per_symbol, axis=0) * sent).sum(axis=1)
                 white += arriving @ (world.amplitude * group.basis(first).T @ combiner)
-        inside = abs(np.fft.fftfreq(samples, 1 / per_symbol) - self.waveform.centre) < (1 + self.waveform.rolloff) / 2 + 0.05
+        inside = (
+            abs(np.fft.fftfreq(samples, 1 / per_symbol) - self.waveform.centre) < (1 + self.waveform.rolloff) / 2 + 0.05
+        )
         return fft.ifft(fft.fft(white.T) * (np.sqrt(per_symbol) * inside))
 
 

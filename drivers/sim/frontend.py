@@ -41,7 +41,8 @@ class SimulatedFrontEnd:
         self._drawn = {group: [] for group in self._world.tracked}
         step = block * max(1, _STRETCH // block)
         parts = [
-            self._receive(time, min(step, end - time), block, (time - start) // block) for time in range(start, end, step)
+            self._receive(time, min(step, end - time), block, (time - start) // block)
+            for time in range(start, end, step)
         ]
         samples, clipped = self._converter.digitise(np.concatenate(parts))
         self._time, self._sequence = end, self._sequence + 1

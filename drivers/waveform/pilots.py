@@ -147,4 +147,6 @@ def delay_line(symbols: ComplexArray, taps: int) -> ComplexArray:
 def pilots_digest(groups: list[Pilots]) -> str:
     """Return a short name for what is sent, by which two ends can tell that they agree."""
     sent = np.concatenate([pilots.symbols(0, 1024) for pilots in groups], axis=1)
-    return hashlib.sha256(np.round(np.ascontiguousarray(sent).view(float) * 997).astype("<i8").tobytes()).hexdigest()[:16]
+    return hashlib.sha256(np.round(np.ascontiguousarray(sent).view(float) * 997).astype("<i8").tobytes()).hexdigest()[
+        :16
+    ]

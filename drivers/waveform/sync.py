@@ -36,7 +36,9 @@ class _Filtered:
     def __init__(self, raw: ComplexArray, waveform: Waveform, frequency: float, delays: RealArray | None) -> None:
         per_symbol = waveform.samples_per_symbol
         size = raw.shape[1] // per_symbol
-        centred = np.multiply(raw, oscillator(-(waveform.centre + frequency) / per_symbol, raw.shape[1]), dtype=np.complex64)
+        centred = np.multiply(
+            raw, oscillator(-(waveform.centre + frequency) / per_symbol, raw.shape[1]), dtype=np.complex64
+        )
         spectrum = fft.fft(centred, overwrite_x=True)
         frequencies = np.arange(-size, size, dtype=np.float32) / size
         pulse = np.sqrt(raised_cosine_spectrum(frequencies, waveform.rolloff)) / per_symbol
@@ -60,10 +62,14 @@ class Receiver:
         spectrum = np.fft.fft(known)
         self._lines = (spectrum.conj() / np.linalg.norm(known, axis=1, keepdims=True)).astype(np.complex64)
         aliases = np.arange(self.period) / self.period - np.array([[0], [1]])
-        slopes = np.fft.ifft(spectrum * (2j * np.pi * aliases * raised_cosine_spectrum(aliases, waveform.rolloff)).sum(axis=0))
+        slopes = np.fft.ifft(
+            spectrum * (2j * np.pi * aliases * raised_cosine_spectrum(aliases, waveform.rolloff)).sum(axis=0)
+        )
         self._usable = pilots.is_pilot(0, self.period, taps)
         # (value or slope, users, taps, period)
-        self._regressors = np.stack([np.roll([known, slopes], tap, axis=2) for tap in range(taps)], axis=2) * self._usable
+        self._regressors = (
+            np.stack([np.roll([known, slopes], tap, axis=2) for tap in range(taps)], axis=2) * self._usable
+        )
 
     def samples_needed(self, symbols: int) -> int:
         return fft.next_fast_len(symbols + 2 * MARGIN) * self.waveform.samples_per_symbol
@@ -102,7 +108,11 @@ class Receiver:
         combs = fft.fft(white, size)[..., (bins[:, None] + per_line * np.arange(self.period)) % size]
         matches = fft.fft(combs[:, None] * self._lines[users, None, None], overwrite_x=True)
         energy = (matches.real**2 + matches.imag**2).sum(axis=2) / (count * self.period)
-        return sum(np.roll(energy, tap, axis=-1) for tap in range(self._taps)), bins / size, white.shape[1] * self._taps
+        return (
+            sum((np.roll(energy, tap, axis=-1) for tap in range(1, self._taps)), energy),
+            bins / size,
+            white.shape[1] * self._taps,
+        )
 
     def _search_head(self, start: _Filtered, count: int) -> tuple[float, int, RealArray] | None:
         symbols = np.stack([start.symbols(timing, count) for timing in _TIMINGS])
@@ -141,11 +151,14 @@ class Receiver:
         products = stacked.conj() @ stacked.T
         channels = np.linalg.lstsq(products[:size, :size], products[:size, 3 * size :], rcond=1e-10)[0]
         # Everything below is what is left once the channel has explained all that it can.
-        rest = products[size:, size:] - products[size:, :size] @ np.linalg.lstsq(products[:size, :size], products[:size, size:], rcond=1e-10)[0]
+        rest = (
+            products[size:, size:]
+            - products[size:, :size] @ np.linalg.lstsq(products[:size, :size], products[:size, size:], rcond=1e-10)[0]
+        )
         unexplained = rest[2 * size :, 2 * size :]
         floor = 1e-9 * products.diagonal()[3 * size :].real.mean() + 1e-300
         precision = np.linalg.inv(unexplained + floor * np.eye(len(unexplained)))
-        effects = np.zeros((1 + users, 2, users, self._taps, len(symbols)), complex)
+        effects: ComplexArray = np.zeros((1 + users, 2, users, self._taps, len(symbols)), complex)
         effects[0, 0] = -channels.reshape(users, self._taps, -1)
         for user in range(users):
             effects[1 + user, 1, user] = 1j * channels.reshape(users, self._taps, -1)[user]

@@ -28,7 +28,9 @@ def design_named(name: str) -> Design:
     def checked(outlook: Outlook) -> Beams:
         weights, shape = np.array(own(outlook), complex), outlook._former.connections.shape
         if weights.shape != shape or not np.isfinite(weights).all():
-            raise InputError(f"The beam design {name!r} must return finite weights shaped {shape}, not {weights.shape}.")
+            raise InputError(
+                f"The beam design {name!r} must return finite weights shaped {shape}, not {weights.shape}."
+            )
         return outlook._former.applied(weights)
 
     return checked

@@ -65,7 +65,9 @@ class BeamFormer:
     def _by_subarray(self, factors: list[ComplexArray]) -> Beams:
         """Give each chain the best beam that its own elements can form toward the covariance F Fᴴ."""
         weights = np.zeros(self.connections.shape, complex)
-        for chain, (own, whitening, factor) in enumerate(zip(self.connections.T, self._whitenings, factors, strict=True)):
+        for chain, (own, whitening, factor) in enumerate(
+            zip(self.connections.T, self._whitenings, factors, strict=True)
+        ):
             if own.any():
                 white = whitening @ factor[own]
                 weights[own, chain] = adjoint(whitening) @ strongest(white @ adjoint(white), 1)[:, 0]

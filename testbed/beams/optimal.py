@@ -45,7 +45,9 @@ def optimal(outlook: Outlook) -> Beams:
         return former.along(np.linalg.qr(_descend(cost, directions, np.ones(directions.shape, bool)))[0])
     cost = _ErrorAfterBlock(outlook, former.model.basis, former.interference)
     descend = _descend_phases if former.limits.phase_only else _descend
-    return min(former.applied(descend(cost, start.weights, former.connections)), start, key=lambda b: cost(b.weights)[0])
+    return min(
+        former.applied(descend(cost, start.weights, former.connections)), start, key=lambda b: cost(b.weights)[0]
+    )
 
 
 def _descend(cost: _ErrorAfterBlock, start: ComplexArray, free: ComplexArray) -> ComplexArray:
@@ -70,4 +72,6 @@ def _descend_phases(cost: _ErrorAfterBlock, start: ComplexArray, free: ComplexAr
         value, gradient = cost(weights)
         return value, (gradient * weights.conj()).imag.ravel()
 
-    return turned(minimize(objective, np.zeros(start.size), jac=True, method="L-BFGS-B", options={"maxiter": _ITERATIONS}).x)
+    return turned(
+        minimize(objective, np.zeros(start.size), jac=True, method="L-BFGS-B", options={"maxiter": _ITERATIONS}).x
+    )

@@ -59,7 +59,9 @@ class Planner:
                 self._repeating = Plan(start, 0, beams.weights[None], [beams.projection], self._former.model)
             else:
                 self._repeating = self._design_frame(start, self.period or 0, {})
-        self._pending.append(Plan(start, symbols, self._repeating.weights, self._repeating.projections, self._former.model))
+        self._pending.append(
+            Plan(start, symbols, self._repeating.weights, self._repeating.projections, self._former.model)
+        )
         return self._pending[-1]
 
     def plan(self, start: int, symbols: int, looks: dict[int, ComplexArray]) -> Plan:
@@ -117,7 +119,9 @@ class Planner:
                 plan.projections.append(beams.projection)
             for low, high, is_known in [(0, len(own), True)] if all_known else runs(own_known):
                 if is_known:
-                    steps, uncertainty = riccati.observe(uncertainty, start + low, own[low:high], plan.projections[index])
+                    steps, uncertainty = riccati.observe(
+                        uncertainty, start + low, own[low:high], plan.projections[index]
+                    )
                     if all_known and signal.pilots is not None:
                         plan.steps.append(steps)
             plan.errors.append(plan.model.error(uncertainty.matrix))
@@ -141,7 +145,9 @@ class Planner:
         # E[h hᴴ] given only the samples that have arrived so far.
         coefficients = kalman.forecast(start)[: model.size].reshape(model.users, model.rank)
         kept = fading_over(model.fading, start - kalman.uncertainty.time)[0][0, 0] ** 2
-        doubt = kept * model.summed_over_users(kalman.uncertainty.matrix) + (1 - kept) * model.users * np.eye(model.rank)
+        doubt = kept * model.summed_over_users(kalman.uncertainty.matrix) + (1 - kept) * model.users * np.eye(
+            model.rank
+        )
         target = (coefficients.T @ coefficients.conj()) * model.same_tap + doubt
         if known.any():
             error, powers = model.summed_over_users(outlook._covariance), model.powers[: model.rank]

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from drivers.errors import TestbedError
 from drivers.limits import check_loadable
 from drivers.recording.formats import matching
@@ -26,13 +28,23 @@ class Point:
     def key(self) -> str:
         """Changes with anything that would change the result, so that a resumed sweep never mixes two experiments."""
         document = as_document(self.experiment) if self.experiment else self.error
-        files = [(file.stat().st_size, file.stat().st_mtime_ns) for file in input_files(self.experiment)] if self.experiment else []
-        return hashlib.sha256(json.dumps([self.values, self.trial, document, files], sort_keys=True).encode()).hexdigest()[:20]
+        files = (
+            [(file.stat().st_size, file.stat().st_mtime_ns) for file in input_files(self.experiment)]
+            if self.experiment
+            else []
+        )
+        return hashlib.sha256(
+            json.dumps([self.values, self.trial, document, files], sort_keys=True).encode()
+        ).hexdigest()[:20]
 
 
 def _named_paths(experiment: Experiment) -> dict[str, list[Path]]:
     values = {key: getattr(getattr(experiment, key.split(".")[0]), key.split(".")[1]) for key in PATH_KEYS}
-    return {key: value if isinstance(value, list) else [value] for key, value in values.items() if isinstance(value, Path | list)}
+    return {
+        key: value if isinstance(value, list) else [value]
+        for key, value in values.items()
+        if isinstance(value, Path | list)
+    }
 
 
 def input_files(experiment: Experiment) -> list[Path]:
@@ -45,7 +57,9 @@ def input_files(experiment: Experiment) -> list[Path]:
             files.update([path, *path.parent.glob("*.sigmf-meta"), *path.parent.glob("*.sigmf-data")])
         else:
             base = path.with_suffix("") if path.suffix.startswith(".sigmf-") else path
-            files.update(each for each in (path, Path(f"{base}.sigmf-meta"), Path(f"{base}.sigmf-data")) if each.is_file())
+            files.update(
+                each for each in (path, Path(f"{base}.sigmf-meta"), Path(f"{base}.sigmf-data")) if each.is_file()
+            )
     return sorted(files)
 
 
@@ -63,13 +77,13 @@ def pack(experiment: Experiment) -> dict[str, Any]:
     document = as_document(experiment)
     for key, paths in _named_paths(experiment).items():
         table, name = key.split(".")
-        document[table][name] = list(map(_portable, paths)) if isinstance(document[table][name], list) else _portable(paths[0])
+        document[table][name] = (
+            list(map(_portable, paths)) if isinstance(document[table][name], list) else _portable(paths[0])
+        )
     return document
 
 
 def run_packed(document: dict[str, Any], inputs: dict[str, bytes]) -> dict[str, Any]:
-    import tomli_w
-
     with tempfile.TemporaryDirectory() as scratch:
         for name, data in inputs.items():
             (Path(scratch) / name).parent.mkdir(parents=True, exist_ok=True)
@@ -85,6 +99,8 @@ def run_point(experiment: Experiment | Path) -> dict[str, Any]:
     try:
         return run(experiment).summary
     except TestbedError as error:
-        return {"error": str(error).removeprefix(f"{experiment._source}: " if isinstance(experiment, Experiment) else "")}
+        return {
+            "error": str(error).removeprefix(f"{experiment._source}: " if isinstance(experiment, Experiment) else "")
+        }
     except Exception as error:
         return {"error": repr(error)}

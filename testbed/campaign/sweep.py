@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from drivers.errors import InputError
 from testbed.campaign.points import Point, run_point
 from testbed.campaign.table import row_of, write_plots, write_table
@@ -42,19 +44,25 @@ def sweep(
     make_folder(folder)
     keys, finished = [point.key for point in points], _read_journal(folder / JOURNAL)
     if finished and not finished.keys() & set(keys):
-        raise InputError(f"{folder} holds a sweep of another experiment, or of files that have changed since. Choose another --out.")
+        raise InputError(
+            f"{folder} holds a sweep of another experiment, or of files that have changed since. Choose another --out."
+        )
     key_of = {id(point): key for point, key in zip(points, keys, strict=True)}
     left = [point for point, key in zip(points, keys, strict=True) if key not in finished or finished[key].get("error")]
     with (folder / JOURNAL).open("a", encoding="utf-8") as journal:
         for done, (point, summary) in enumerate(_outcomes(left, workers, scheduler), len(points) - len(left) + 1):
             finished[key_of[id(point)]] = summary
             # The newline comes first, so that a line cut short by a kill cannot spoil the next.
-            journal.write("\n" + json.dumps({"version": _JOURNAL_VERSION, "key": key_of[id(point)], "summary": summary}))
+            journal.write(
+                "\n" + json.dumps({"version": _JOURNAL_VERSION, "key": key_of[id(point)], "summary": summary})
+            )
             journal.flush()
             if progress:
                 progress(done, len(points))
     rows = [
-        point.values | {"trial": point.trial, "seed": point.experiment and point.experiment.seed} | row_of(finished[key])
+        point.values
+        | {"trial": point.trial, "seed": point.experiment and point.experiment.seed}
+        | row_of(finished[key])
         for point, key in zip(points, keys, strict=True)
     ]
     write_table(folder / "results.csv", rows)
@@ -64,21 +72,29 @@ def sweep(
 
 def _points(source: Source, over: Mapping[str, Sequence[Any]], settings: Settings, trials: int) -> list[Point]:
     base, count = load_experiment(source, settings), trials
-    for values in over.values():
-        count *= len(values)
+    for choices in over.values():
+        count *= len(choices)
     if not 0 < count <= _MOST_POINTS:
         raise InputError(f"The sweep would have {count} runs; it takes 1 to {_MOST_POINTS}. Check --over and --trials.")
     points = []
     for combination in itertools.product(*over.values()):
-        values = {key: str(value) if isinstance(value, Path) else getattr(value, "item", lambda value=value: value)() for key, value in zip(over, combination, strict=True)}
+        values = {key: _plain(value) for key, value in zip(over, combination, strict=True)}
         try:
             varied = load_experiment(base, values)
-            points += [Point(values, trial, varied.model_copy(update={"seed": varied.seed + trial})) for trial in range(trials)]
+            points += [
+                Point(values, trial, varied.model_copy(update={"seed": varied.seed + trial})) for trial in range(trials)
+            ]
         except InputError as error:
-            points += [Point(values, trial, None, str(error).removeprefix(f"{base._source}: ")) for trial in range(trials)]
+            points += [
+                Point(values, trial, None, str(error).removeprefix(f"{base._source}: ")) for trial in range(trials)
+            ]
     if not any(point.experiment for point in points):
         raise InputError(f"{base._source}: {points[0].error}")
     return points
+
+
+def _plain(value: Any) -> Any:
+    return str(value) if isinstance(value, Path) else value.item() if isinstance(value, np.generic) else value
 
 
 def _read_journal(path: Path) -> dict[str, dict[str, Any]]:
@@ -96,11 +112,19 @@ def _stays_here(point: Point) -> bool:
     """A radio serves one run at a time, and what a call registered exists only in this process."""
     experiment = point.experiment
     assert experiment
-    own_design = experiment.tracker.beams not in BUILT_IN_DESIGNS and experiment.tracker.beams in BEAM_DESIGNS.registered
-    return own_design or bool(experiment.publish) or not (experiment.simulated or experiment.frontend.driver == "recording")
+    own_design = (
+        experiment.tracker.beams not in BUILT_IN_DESIGNS and experiment.tracker.beams in BEAM_DESIGNS.registered
+    )
+    return (
+        own_design
+        or bool(experiment.publish)
+        or not (experiment.simulated or experiment.frontend.driver == "recording")
+    )
 
 
-def _outcomes(points: list[Point], workers: int | None, scheduler: str | None) -> Iterator[tuple[Point, dict[str, Any]]]:
+def _outcomes(
+    points: list[Point], workers: int | None, scheduler: str | None
+) -> Iterator[tuple[Point, dict[str, Any]]]:
     spread = []
     for point in points:
         if point.experiment is None:

@@ -12,7 +12,8 @@ from scipy.special import stdtrit
 from drivers.files import write_text
 
 _FIELDS = (
-    "predicted_mse_db steady_predicted_mse_db steady_measured_mse_db steady_bound_db nis ber evm_db known_ber known_evm_db "
+    "predicted_mse_db steady_predicted_mse_db steady_measured_mse_db steady_bound_db nis ber evm_db known_ber "
+    "known_evm_db "
     "symbols frames_sent frames_received frames_lost symbols_per_s warnings error"
 )
 _PLOTS = {
@@ -54,7 +55,9 @@ def write_plots(folder: Path, rows: list[dict[str, Any]], keys: list[str]) -> No
         for row in rows:
             if row[field] is not None:
                 name = ", ".join(f"{key} = {row[key]}" for key in keys if key != across)
-                lines.setdefault(name, {}).setdefault(row[across] if numeric else plain(row[across]), []).append(row[field])
+                lines.setdefault(name, {}).setdefault(row[across] if numeric else plain(row[across]), []).append(
+                    row[field]
+                )
         if not lines:
             continue
         figure, (axes,) = new_figure(height=4.5, width=7.5)
@@ -62,7 +65,12 @@ def write_plots(folder: Path, rows: list[dict[str, Any]], keys: list[str]) -> No
             places = sorted(points) if numeric else list(points)
             trials = [np.array(points[place]) for place in places]
             means = np.array([each.mean() for each in trials])
-            reach = np.array([stdtrit(len(each) - 1, 0.975) * each.std(ddof=1) / np.sqrt(len(each)) if len(each) > 1 else 0 for each in trials])
+            reach = np.array(
+                [
+                    stdtrit(len(each) - 1, 0.975) * each.std(ddof=1) / np.sqrt(len(each)) if len(each) > 1 else 0
+                    for each in trials
+                ]
+            )
             (line,) = axes.plot(places, means, "o-", label=plain(name))
             axes.fill_between(places, means - reach, means + reach, color=line.get_color(), alpha=0.2, lw=0)
         axes.set(xlabel=plain(across), ylabel=label, title="Mean over the trials, with its 95% band")

@@ -15,14 +15,18 @@ def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> 
         import dask
         from distributed import Client, KilledWorker, LocalCluster, as_completed
     except ImportError as error:
-        raise InputError("A sweep on several processes needs Dask. In the project's folder, run: pip install '.[sweep]'") from error
+        raise InputError(
+            "A sweep on several processes needs Dask. In the project's folder, run: pip install '.[sweep]'"
+        ) from error
     with ExitStack() as cleanup:
         cleanup.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "4GB"}))
         if scheduler:
             try:
                 client = cleanup.enter_context(Client(scheduler, timeout=8))
             except (OSError, ValueError) as error:
-                raise RadioError(f"No Dask scheduler answers at {scheduler}. Start one, or leave --scheduler out.") from error
+                raise RadioError(
+                    f"No Dask scheduler answers at {scheduler}. Start one, or leave --scheduler out."
+                ) from error
         else:
             # The scheduler opens an HTTP port even without a dashboard; this keeps it on loopback too.
             options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -49,4 +53,6 @@ def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> 
             except KilledWorker:
                 yield futures[future], {"error": "The worker died on this point each time that it was tried."}
             except Exception as error:
-                raise RadioError(f"The cluster failed ({error!r}). Its workers need this package; run again to resume.") from error
+                raise RadioError(
+                    f"The cluster failed ({error!r}). Its workers need this package; run again to resume."
+                ) from error

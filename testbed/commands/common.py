@@ -13,8 +13,12 @@ from rich.table import Table
 from rich.text import Text
 
 ExperimentArgument = Annotated[str, typer.Argument(metavar="EXPERIMENT", help="A TOML file, or a built-in name.")]
-SetOption = Annotated[list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a key; repeatable.")]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a key; repeatable.")
+]
+JsonOption = Annotated[
+    bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")
+]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace what is at --out.")]
 FolderOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
 
@@ -39,6 +43,13 @@ def show(fields: dict[str, Any], rows: Iterable[tuple[str, str]], as_json: bool)
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     columns = TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=notices, transient=True, disable=not notices.is_terminal, refresh_per_second=4, redirect_stdout=False) as bar:
+    with Progress(
+        *columns,
+        console=notices,
+        transient=True,
+        disable=not notices.is_terminal,
+        refresh_per_second=4,
+        redirect_stdout=False,
+    ) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

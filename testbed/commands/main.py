@@ -14,7 +14,15 @@ from testbed.commands.common import notices
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 calibrate = typer.Typer(no_args_is_help=True, help="Learn the array, the statistics or the groups from the air.")
-for command in (tracking.run, tracking.init, tracking.paper, tracking.replay, tracking.sweep, measuring.inspect, measuring.bench):
+for command in (
+    tracking.run,
+    tracking.init,
+    tracking.paper,
+    tracking.replay,
+    tracking.sweep,
+    measuring.inspect,
+    measuring.bench,
+):
     app.command()(command)
 for radio_command in (radios.serve, radios.keygen, radios.doctor, radios.transmit, radios.emulate):
     app.command()(radio_command)
@@ -31,7 +39,11 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _options(_: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False) -> None:
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
     """Steer an SDR array's beams and track its users' channels."""
 
 

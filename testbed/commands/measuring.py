@@ -21,7 +21,9 @@ from testbed.record.writer import META
 from testbed.report.summary import field_rows
 from testbed.results import check_free, make_folder
 
-FileOption = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write; its report goes beside it.")]
+FileOption = Annotated[
+    Path, typer.Option("--out", metavar="FILE", help="The file to write; its report goes beside it.")
+]
 
 
 def _calibrate(measure: Callable[[], Calibration], out: Path, overwrite: bool, as_json: bool) -> None:
@@ -40,7 +42,11 @@ def _calibrate(measure: Callable[[], Calibration], out: Path, overwrite: bool, a
 
 
 def calibrate_statistics(
-    experiment: ExperimentArgument, out: FileOption, settings: SetOption = None, overwrite: OverwriteOption = False, as_json: JsonOption = False
+    experiment: ExperimentArgument,
+    out: FileOption,
+    settings: SetOption = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Measure the taps' covariances, the interference, the noise floor and the fading, for statistics.file."""
 
@@ -54,7 +60,9 @@ def calibrate_statistics(
 def calibrate_array(
     experiment: ExperimentArgument,
     out: FileOption,
-    azimuth: Annotated[float | None, typer.Option(metavar="DEGREES", help="The source's direction: calibration.azimuth_deg.")] = None,
+    azimuth: Annotated[
+        float | None, typer.Option(metavar="DEGREES", help="The source's direction: calibration.azimuth_deg.")
+    ] = None,
     settings: SetOption = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
@@ -85,11 +93,18 @@ def _is_calibration(path: Path) -> bool:
 
 
 def inspect(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="A recording, its files, a calibration, or the Phaser vendor's folder.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="A recording, its files, a calibration, or the Phaser vendor's folder."),
+    ],
     variable: Annotated[str | None, typer.Option(help="Which array of a .mat or .npz file.")] = None,
-    layout: Annotated[Literal["samples-first", "channels-first"] | None, typer.Option(help="Which axis is time.")] = None,
+    layout: Annotated[
+        Literal["samples-first", "channels-first"] | None, typer.Option(help="Which axis is time.")
+    ] = None,
     channels: Annotated[int | None, typer.Option(min=1, max=4096, help="How many a raw file interleaves.")] = None,
-    spacing: Annotated[float | None, typer.Option(min=0.01, help="Of a line array, in wavelengths; by default 0.5.")] = None,
+    spacing: Annotated[
+        float | None, typer.Option(min=0.01, help="Of a line array, in wavelengths; by default 0.5.")
+    ] = None,
     positions: Annotated[Path | None, typer.Option(metavar="CSV", help="The elements' positions in metres.")] = None,
     carrier_hz: Annotated[float | None, typer.Option(min=1, help="For --positions, if the file does not say.")] = None,
     picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw it.")] = None,
@@ -105,9 +120,17 @@ def inspect(
         fields = calibration_fields(calibration)
         if files[0].is_dir():
             vendor = read_vendor_folder(files[0])
-            fields = {"gain": vendor.gain.tolist(), "phase_deg": vendor.phase_deg.tolist(), "channel_db": vendor.channel_db.tolist(), "carrier_hz": vendor.carrier_hz, "warnings": []}
+            fields = {
+                "gain": vendor.gain.tolist(),
+                "phase_deg": vendor.phase_deg.tolist(),
+                "channel_db": vendor.channel_db.tolist(),
+                "carrier_hz": vendor.carrier_hz,
+                "warnings": [],
+            }
         if picture:
-            next(iter(calibration_figures(calibration).values())).savefig(picture, dpi=130, format=picture.suffix[1:] or "png")
+            next(iter(calibration_figures(calibration).values())).savefig(
+                picture, dpi=130, format=picture.suffix[1:] or "png"
+            )
     else:
         with closing(open_recording(files, Hints(variable, layout, channels))) as recording:
             geometry, carrier_hz = Geometry.line(recording.channels, spacing or 0.5), carrier_hz or recording.carrier_hz
@@ -116,8 +139,15 @@ def inspect(
                     raise InputError(f"--positions needs --carrier-hz, since {files[0]} does not give the carrier.")
                 geometry = Geometry.from_csv(positions, carrier_hz)
                 if geometry.elements != recording.channels:
-                    raise InputError(f"{positions} lists {geometry.elements} elements, but there are {recording.channels} channels.")
-            elif not spacing and carrier_hz and recording.positions_m is not None and len(recording.positions_m) == recording.channels:
+                    raise InputError(
+                        f"{positions} lists {geometry.elements} elements, but there are {recording.channels} channels."
+                    )
+            elif (
+                not spacing
+                and carrier_hz
+                and recording.positions_m is not None
+                and len(recording.positions_m) == recording.channels
+            ):
                 geometry = Geometry(recording.positions_m, carrier_hz)
             inspection = inspect_recording(recording, geometry)
         fields = inspection.fields

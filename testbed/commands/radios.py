@@ -26,9 +26,13 @@ from testbed.stream.node import Node
 
 def serve(
     experiment: ExperimentArgument,
-    bind: Annotated[str, typer.Option(metavar="ADDRESS", help="A port of * takes any that is free.")] = "tcp://127.0.0.1:5555",
+    bind: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="A port of * takes any that is free.")
+    ] = "tcp://127.0.0.1:5555",
     key: Annotated[Path | None, typer.Option(metavar="FILE", help="This node's .key_secret file.")] = None,
-    client: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="A .key file to admit, or a folder of them; repeatable.")] = None,
+    client: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A .key file to admit, or a folder of them; repeatable.")
+    ] = None,
     insecure: Annotated[bool, typer.Option("--insecure", help="Serve other computers without keys.")] = False,
     settings: SetOption = None,
 ) -> None:
@@ -39,7 +43,11 @@ def serve(
     keys, clients = (key_pair(key), ClientList(client or [])) if key else (None, None)
     with one_blas_thread(), closing(Node(lambda: open_corrected(loaded), bind, keys, clients, insecure)) as node:
         with blaming(loaded._source):
-            require(loaded.frontend.driver != "remote", 'a node needs a radio of its own, and frontend.driver is "remote". Serve the experiment that describes the radio.')
+            require(
+                loaded.frontend.driver != "remote",
+                'a node needs a radio of its own, and frontend.driver is "remote". '
+                "Serve the experiment that describes the radio.",
+            )
             if loaded.frontend.driver in ("sim", "recording"):  # a radio is left alone until a controller comes
                 open_corrected(loaded).close()
             elif loaded.frontend.driver in KIT_DRIVERS and not loaded.frontend.emulate:
@@ -66,7 +74,11 @@ def emulate(
     with blaming(loaded._source):
         bench = KitPlan(loaded).emulate(WallClock(), port)
     with one_blas_thread(), closing(bench), signals.deferred() as stop:
-        print("--set frontend.emulate=false", *(f"--set {key}={server.uri}" for key, server in bench.servers.items()), flush=True)
+        print(
+            "--set frontend.emulate=false",
+            *(f"--set {key}={server.uri}" for key, server in bench.servers.items()),
+            flush=True,
+        )
         while not stop.wait(0.2):
             pass
     raise KeyboardInterrupt
@@ -83,7 +95,10 @@ def transmit(
         table = loaded.transmitter
         require(table, "nothing is sent without a [transmitter] table. Add one.")
         assert table
-        require(table.driver != "phaser", "the Phaser's own transmitter shares the receiver's LO, so `testbed run` starts it. Choose \"pluto\".")
+        require(
+            table.driver != "phaser",
+            "the Phaser's own transmitter shares the receiver's LO, so `testbed run` starts it. Choose \"pluto\".",
+        )
         chosen = KitPlan(loaded).transmit_settings({"transmitter.uri": explicit_uri(table.uri, "transmitter.uri")})
     assert chosen
     load_adi()

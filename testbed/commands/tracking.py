@@ -11,7 +11,15 @@ import typer
 from drivers.errors import InputError
 from testbed import running
 from testbed.campaign import sweep as campaign
-from testbed.commands.common import ExperimentArgument, FolderOption, JsonOption, OverwriteOption, SetOption, progress_bar, show
+from testbed.commands.common import (
+    ExperimentArgument,
+    FolderOption,
+    JsonOption,
+    OverwriteOption,
+    SetOption,
+    progress_bar,
+    show,
+)
 from testbed.experiment.loading import built_in_text, parse_value
 from testbed.record import replay as replaying
 from testbed.report.summary import summary_rows
@@ -19,7 +27,9 @@ from testbed.results import Result, check_free, make_folder
 
 
 def _unused(stem: Path) -> Path:
-    return next(path for number in itertools.count(1) if not (path := Path(f"{stem}-{number}") if number > 1 else stem).exists())
+    return next(
+        path for number in itertools.count(1) if not (path := Path(f"{stem}-{number}") if number > 1 else stem).exists()
+    )
 
 
 def _show_result(result: Result, folder: Path, as_json: bool) -> None:
@@ -40,7 +50,16 @@ def run(
     folder = out or _unused(Path("runs") / f"{Path(experiment).stem}-{time.strftime('%Y%m%d-%H%M%S')}")
     try:
         with progress_bar("Tracking") as progress:
-            result = running.run(experiment, settings or (), out=folder, overwrite=overwrite, record=record, live=live, process=True, progress=progress)
+            result = running.run(
+                experiment,
+                settings or (),
+                out=folder,
+                overwrite=overwrite,
+                record=record,
+                live=live,
+                process=True,
+                progress=progress,
+            )
     except (running.RunFailed, running.RunInterrupted) as stopped:
         _show_result(stopped.result, folder, as_json)
         raise
@@ -70,7 +89,9 @@ def _swept(text: str) -> tuple[str, list[Any]]:
 def sweep(
     experiment: ExperimentArgument,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to, or to resume.")],
-    over: Annotated[list[str] | None, typer.Option(metavar="TABLE.KEY=A,B", help="A key and its values; repeatable.")] = None,
+    over: Annotated[
+        list[str] | None, typer.Option(metavar="TABLE.KEY=A,B", help="A key and its values; repeatable.")
+    ] = None,
     trials: Annotated[int, typer.Option(min=1, help="Runs for each point, with rising seeds.")] = 1,
     workers: Annotated[int | None, typer.Option(min=0, help="Local processes; 0 runs in this one.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="An existing Dask cluster.")] = None,
@@ -79,10 +100,26 @@ def sweep(
 ) -> None:
     """Run every combination of settings, and write results.csv and plots."""
     with progress_bar("Sweeping") as progress:
-        rows = campaign.sweep(experiment, dict(map(_swept, over or [])), settings or (), out=out, trials=trials, workers=workers, scheduler=scheduler, progress=progress)
+        rows = campaign.sweep(
+            experiment,
+            dict(map(_swept, over or [])),
+            settings or (),
+            out=out,
+            trials=trials,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
     errors = [row["error"] for row in rows if row["error"]]
-    fields = {"runs": len(rows), "failed": len(errors), "results": str(out / "results.csv"), "warnings": [f"A run failed: {each}" for each in dict.fromkeys(errors)]}
-    show(fields, [("Runs", f"{len(rows)}, of which {len(errors)} failed"), ("Results", str(fields["results"]))], as_json)
+    fields = {
+        "runs": len(rows),
+        "failed": len(errors),
+        "results": str(out / "results.csv"),
+        "warnings": [f"A run failed: {each}" for each in dict.fromkeys(errors)],
+    }
+    show(
+        fields, [("Runs", f"{len(rows)}, of which {len(errors)} failed"), ("Results", str(fields["results"]))], as_json
+    )
 
 
 def paper(out: FolderOption = None, overwrite: OverwriteOption = False, as_json: JsonOption = False) -> None:

@@ -32,7 +32,10 @@ def array_calibration(experiment: Experiment) -> Calibration | None:
         return None
     with blaming("array.calibration"):
         calibration = Calibration.load(experiment.array.calibration)
-        require(calibration.errors, f"{experiment.array.calibration} holds no element errors. Make it with `testbed calibrate array`.")
+        require(
+            calibration.errors,
+            f"{experiment.array.calibration} holds no element errors. Make it with `testbed calibrate array`.",
+        )
     return calibration
 
 
@@ -46,7 +49,13 @@ def open_corrected(experiment: Experiment, own_process: bool = False) -> FrontEn
         opened: FrontEnd
         if frontend.driver == "remote":
             keys = key_pair(frontend.key) if frontend.key else None
-            opened = RemoteFrontEnd(frontend.address or "", errors, keys, public_key(frontend.node_key) if frontend.node_key else None, patience_s)
+            opened = RemoteFrontEnd(
+                frontend.address or "",
+                errors,
+                keys,
+                public_key(frontend.node_key) if frontend.node_key else None,
+                patience_s,
+            )
         elif own_process and frontend.driver not in DRIVERS.registered:  # what a call registered exists only here
             child = Child("testbed.node_process", experiment.model_dump_json())
             cleanup.callback(child.stop)

@@ -32,18 +32,37 @@ class KitPlan:
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, frontend = experiment, experiment.frontend
-        require(frontend.driver in KITS, f"frontend.driver is {frontend.driver!r}, but this needs a kit: {', '.join(KITS)}.")
-        overrides: dict[str, Any] = {key: getattr(frontend, key) for key in ("if_hz", "element_map", "chain_map", "gain_table", "carrier_hz", "sample_rate_hz")}
-        self.kit: Kit = replace(KITS[frontend.driver], **{key: value for key, value in overrides.items() if value is not None})
+        require(
+            frontend.driver in KITS, f"frontend.driver is {frontend.driver!r}, but this needs a kit: {', '.join(KITS)}."
+        )
+        overrides: dict[str, Any] = {
+            key: getattr(frontend, key)
+            for key in ("if_hz", "element_map", "chain_map", "gain_table", "carrier_hz", "sample_rate_hz")
+        }
+        self.kit: Kit = replace(
+            KITS[frontend.driver], **{key: value for key, value in overrides.items() if value is not None}
+        )
         kit, self.limits = self.kit, self.kit.limits()
         self.chains = frontend.chains or kit.chains
         if kit.chips:
-            require(self.chains == kit.chains, f"frontend.chains is {self.chains}, but a {kit.name} has {kit.chains} chains. Remove the key or set it to {kit.chains}.")
-        require(self.chains <= kit.chains, f"frontend.chains is {self.chains}, but a {kit.name} has {kit.chains} elements. Set it to {kit.chains} or fewer.")
-        spacing_m = experiment.array.spacing_m or kit.spacing_m or experiment.array.spacing * LIGHT_SPEED / kit.carrier_hz
+            require(
+                self.chains == kit.chains,
+                f"frontend.chains is {self.chains}, but a {kit.name} has {kit.chains} chains. "
+                f"Remove the key or set it to {kit.chains}.",
+            )
+        require(
+            self.chains <= kit.chains,
+            f"frontend.chains is {self.chains}, but a {kit.name} has {kit.chains} elements. "
+            f"Set it to {kit.chains} or fewer.",
+        )
+        spacing_m = (
+            experiment.array.spacing_m or kit.spacing_m or experiment.array.spacing * LIGHT_SPEED / kit.carrier_hz
+        )
         described = scene.geometry_of(experiment, kit.elements, kit.carrier_hz)
         keeps_own = described is None or (kit.chips and not experiment.array.positions)
-        self.geometry = Geometry(kit.positions_m(spacing_m), kit.carrier_hz) if keeps_own or not described else described
+        self.geometry = (
+            Geometry(kit.positions_m(spacing_m), kit.carrier_hz) if keeps_own or not described else described
+        )
         self.symbol_rate_hz = scene.symbol_rate_hz(experiment) or 1.0
         self.pilots = scene.pilots_of(experiment)[0]
         self.receiver = scene.receiver_of(experiment, self.pilots, self.symbol_rate_hz)
@@ -54,14 +73,28 @@ class KitPlan:
         if table is None:
             return
         if table.driver == "phaser":
-            require(self.experiment.frontend.driver == "phaser", 'transmitter.driver = "phaser" needs a Phaser to receive too. Choose "pluto".')
-            require(users == 1, f'the Phaser transmits for one user, not {users}. Set transmitter.driver = "pluto" behind an upconverter.')
+            require(
+                self.experiment.frontend.driver == "phaser",
+                'transmitter.driver = "phaser" needs a Phaser to receive too. Choose "pluto".',
+            )
+            require(
+                users == 1,
+                f"the Phaser transmits for one user, not {users}. "
+                'Set transmitter.driver = "pluto" behind an upconverter.',
+            )
             return
         require(users <= 2, f"a transmitter has two outputs, too few for {users} users. Track one or two.")
-        require(table.upconverter_lo_hz or self.kit.carrier_hz <= _HIGHEST_DIRECT_HZ, "the transmitter reaches only 6 GHz. Give transmitter.upconverter_lo_hz and transmitter.side.")
+        require(
+            table.upconverter_lo_hz or self.kit.carrier_hz <= _HIGHEST_DIRECT_HZ,
+            "the transmitter reaches only 6 GHz. Give transmitter.upconverter_lo_hz and transmitter.side.",
+        )
         if lo_hz := table.upconverter_lo_hz:
             side = "upper" if self.kit.carrier_hz > lo_hz else "lower"
-            require(table.side == side, f'the carrier is on the {side} side of transmitter.upconverter_lo_hz. Set transmitter.side = "{side}", or correct the LO.')
+            require(
+                table.side == side,
+                f"the carrier is on the {side} side of transmitter.upconverter_lo_hz. "
+                f'Set transmitter.side = "{side}", or correct the LO.',
+            )
 
     def addresses(self) -> dict[str, str]:
         """Return each explicit address, by its key."""
@@ -79,7 +112,11 @@ class KitPlan:
             return None
         own = table.driver == "phaser"
         same_rate = own or self.kit.sample_rate_hz <= _FASTEST_TRANSMITTER_HZ
-        per_symbol = waveform.samples_per_symbol if own else table.samples_per_symbol or (waveform.samples_per_symbol if same_rate else 4)
+        per_symbol = (
+            waveform.samples_per_symbol
+            if own
+            else table.samples_per_symbol or (waveform.samples_per_symbol if same_rate else 4)
+        )
         return TransmitSettings(
             uri=addresses["frontend.sdr_uri" if own else "transmitter.uri"],
             channels=(1,) if own else tuple(range(self.pilots.users)),
@@ -92,7 +129,9 @@ class KitPlan:
         )
 
     def emulate(self, clock: Clock, first_port: int = 0) -> Bench:
-        experiment = self.experiment.model_copy(update={"frontend": self.experiment.frontend.model_copy(update={"emulate": True})})
+        experiment = self.experiment.model_copy(
+            update={"frontend": self.experiment.frontend.model_copy(update={"emulate": True})}
+        )
         table, impairments = experiment.transmitter, experiment.impairments
         settings = BenchSettings(
             kit=experiment.frontend.driver,
@@ -110,7 +149,12 @@ class KitPlan:
             random_chip_phase=impairments.random_chip_phase,
         )
         world = simulation.build_world(experiment, self.geometry)
-        return Bench(settings, simulation.build_air(experiment, world, self.receiver.waveform, self.kit.chains), clock, first_port)
+        return Bench(
+            settings,
+            simulation.build_air(experiment, world, self.receiver.waveform, self.kit.chains),
+            clock,
+            first_port,
+        )
 
     def locate(self, cleanup: ExitStack) -> "Place":
         if not self.experiment.frontend.emulate:
@@ -156,7 +200,10 @@ class KitFrontEnd(CapturingFrontEnd):
             self._cleanup = cleanup.pop_all()
         warnings = found.warnings
         if experiment.frontend.driver == "fmcomms5" and not place.bench:
-            warnings += ("The phase between an FMComms5's chips changes at each power-up and retune: run `testbed calibrate array` after each.",)
+            warnings += (
+                "The phase between an FMComms5's chips changes at each power-up and retune: "
+                "run `testbed calibrate array` after each.",
+            )
         capabilities = Capabilities(
             elements=plan.kit.elements,
             chains=plan.chains,
@@ -195,7 +242,10 @@ def examine(experiment: Experiment) -> Iterator[Finding]:
         with ExitStack() as cleanup:
             place = plan.locate(cleanup)
             yield Finding(stage, True, library_versions())
-            reached = [check_address(key, uri, plan.kit.devices if key == "frontend.uri" else TRANSCEIVER) for key, uri in place.addresses.items()]
+            reached = [
+                check_address(key, uri, plan.kit.devices if key == "frontend.uri" else TRANSCEIVER)
+                for key, uri in place.addresses.items()
+            ]
             yield from reached
             if not all(finding.passed for finding in reached):
                 return

@@ -55,7 +55,9 @@ def blaming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
-def load_experiment(source: str | Path | Mapping[str, Any] | Experiment, settings: Settings = (), *, to_run: bool = True) -> Experiment:
+def load_experiment(
+    source: str | Path | Mapping[str, Any] | Experiment, settings: Settings = (), *, to_run: bool = True
+) -> Experiment:
     """Return a checked experiment from a TOML file, a built-in name, a dictionary or another experiment.
 
     `settings` changes keys: {"tracker.beams": "geb"}, or strings as for --set. A value of None removes a key.
@@ -102,7 +104,11 @@ def _parse(text: str, source: object) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        hints = {r"\\": "Write paths with / or in single quotes.", r"=\s*-?\d+,\d": "Write numbers with a decimal point.", "[“”‘’]": "Use straight quotes."}
+        hints = {
+            r"\\": "Write paths with / or in single quotes.",
+            r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+            "[“”‘’]": "Use straight quotes.",
+        }
         hint = next((hint for sign, hint in hints.items() if re.search(sign, line)), "Correct that line.")
         raise InputError(f"{source}: not valid TOML: {error}{f' in {line[:60]!r}' if line else ''}. {hint}") from None
 
@@ -112,7 +118,10 @@ def _lower_keys(value: Any) -> Any:
         return [_lower_keys(each) for each in value]
     if not isinstance(value, dict):
         return value
-    lowered = {key.lower(): each if key.lower() in ("options", "versions") else _lower_keys(each) for key, each in value.items()}
+    lowered = {
+        key.lower(): each if key.lower() in ("options", "versions") else _lower_keys(each)
+        for key, each in value.items()
+    }
     if len(lowered) < len(value):
         raise InputError(f"two of the keys {', '.join(value)} differ only in letter case. Keep one.")
     return lowered
@@ -143,7 +152,9 @@ def _assign(document: dict[str, Any], key: str, value: Any) -> None:
         elif isinstance(place, dict):
             place = place.setdefault(table.lower(), {})
     if not isinstance(place, dict):
-        raise InputError(f"{key} does not name a key. Write table.key, or for a group group.INDEX.key or group.NAME.key.")
+        raise InputError(
+            f"{key} does not name a key. Write table.key, or for a group group.INDEX.key or group.NAME.key."
+        )
     last = last if "options" in tables else last.lower()
     if value is None:
         place.pop(last, None)
@@ -171,10 +182,16 @@ def _explain(error: ValidationError) -> str:
     if first["type"] == "extra_forbidden" and table is not None:
         tables = {name: _table_of(field.annotation) for name, field in Experiment.model_fields.items()}
         elsewhere = [f"{name}.{parts[-1]}" for name, each in tables.items() if each and parts[-1] in each.model_fields]
-        return f"{key} is not a known key. " + (f"Did you mean {' or '.join(elsewhere)}?" if elsewhere else suggestion(parts[-1], table.model_fields))
+        return f"{key} is not a known key. " + (
+            f"Did you mean {' or '.join(elsewhere)}?" if elsewhere else suggestion(parts[-1], table.model_fields)
+        )
     if first["type"] == "missing":
         return f"{key} is missing. Add it."
-    rule = "should be in (0, 1]" if key.endswith("alpha") else first["msg"].removeprefix("Input ").removeprefix("Value error, ")
+    rule = (
+        "should be in (0, 1]"
+        if key.endswith("alpha")
+        else first["msg"].removeprefix("Input ").removeprefix("Value error, ")
+    )
     return f"{key} is {str(first['input'])[:60]}, but it {rule[0].lower()}{rule[1:]}. Change it."
 
 
@@ -188,12 +205,21 @@ def _resolve(experiment: Experiment, key: str, folders: list[Path], files_exist:
         spellings = [path.expanduser(), Path(str(path).replace("\\", "/"))]
         places = [(folder / spelling).resolve() for folder in folders for spelling in spellings]
         for place in places:
-            if place.exists() or Path(f"{place}.sigmf-meta").exists() or ("*" in place.name and any(place.parent.glob(place.name))):
+            if (
+                place.exists()
+                or Path(f"{place}.sigmf-meta").exists()
+                or ("*" in place.name and any(place.parent.glob(place.name)))
+            ):
                 return place
         if key == "link.pilots" and not path.suffix:
-            raise InputError(f"link.pilots is {str(path)!r}, neither a known code nor a file. {suggestion(str(path), _PILOT_NAMES)}")
+            raise InputError(
+                f"link.pilots is {str(path)!r}, neither a known code nor a file. {suggestion(str(path), _PILOT_NAMES)}"
+            )
         if files_exist:
-            raise InputError(f"{key} names {places[0]}, which does not exist. Correct the path; it is relative to the experiment file.")
+            raise InputError(
+                f"{key} names {places[0]}, which does not exist. "
+                "Correct the path; it is relative to the experiment file."
+            )
         return places[0]
 
     setattr(table, name, [found(each) for each in value] if isinstance(value, list) else found(value))

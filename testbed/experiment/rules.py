@@ -23,7 +23,9 @@ def check_names(experiment: Experiment) -> None:
         ("tracker.beams", experiment.tracker.beams, BUILT_IN_DESIGNS, BEAM_DESIGNS),
     ):
         if name not in built_in and name not in plugins.names():
-            raise InputError(f"{key} is {name!r}, which is not known. {suggestion(name, [*built_in, *plugins.names()])}")
+            raise InputError(
+                f"{key} is {name!r}, which is not known. {suggestion(name, [*built_in, *plugins.names()])}"
+            )
 
 
 def check_rules(experiment: Experiment) -> None:
@@ -38,40 +40,78 @@ def check_rules(experiment: Experiment) -> None:
     names = [group.name for group in experiment.group]
     require(len(set(names)) == len(names), "two groups have the same group.name. Rename one.")
     require((array.rows is None) == (array.columns is None), "a grid needs both array.rows and array.columns.")
-    require(not (link.alpha and link.coherence_time_s), "link.alpha and link.coherence_time_s say the same thing. Keep one.")
+    require(
+        not (link.alpha and link.coherence_time_s), "link.alpha and link.coherence_time_s say the same thing. Keep one."
+    )
     require(
         not (experiment.statistics.file and experiment.statistics.learn_from),
         "statistics.file and statistics.learn_from are both set. Keep one.",
     )
-    require((frontend.key is None) == (frontend.node_key is None), "frontend.key and frontend.node_key go together. Give both.")
-    require(frontend.address or frontend.driver not in ("remote", "gnuradio", "kraken"), f'the {frontend.driver} driver needs frontend.address, such as "tcp://127.0.0.1:5555".')
-    require(frontend.path or frontend.driver != "recording", "the recording driver needs frontend.path. Name the capture.")
-    require(not frontend.emulate or frontend.driver in (*KIT_DRIVERS, "remote"), f"frontend.emulate is for the kits, not for {frontend.driver!r}. Remove it.")
+    require(
+        (frontend.key is None) == (frontend.node_key is None),
+        "frontend.key and frontend.node_key go together. Give both.",
+    )
+    require(
+        frontend.address or frontend.driver not in ("remote", "gnuradio", "kraken"),
+        f'the {frontend.driver} driver needs frontend.address, such as "tcp://127.0.0.1:5555".',
+    )
+    require(
+        frontend.path or frontend.driver != "recording", "the recording driver needs frontend.path. Name the capture."
+    )
+    require(
+        not frontend.emulate or frontend.driver in (*KIT_DRIVERS, "remote"),
+        f"frontend.emulate is for the kits, not for {frontend.driver!r}. Remove it.",
+    )
     if link.pilots == "reference":
         require(not experiment.simulated, 'link.pilots = "reference" needs a recording or a stream. Choose "kasami".')
-        require(link.reference_channel is not None or frontend.driver not in ("recording", "gnuradio", "kraken"), 'link.pilots = "reference" needs link.reference_channel. Name the channel, from 0.')
         require(
-            [group.users for group in experiment.tracked] == [1] and not experiment.data and not experiment.takes_captures,
+            link.reference_channel is not None or frontend.driver not in ("recording", "gnuradio", "kraken"),
+            'link.pilots = "reference" needs link.reference_channel. Name the channel, from 0.',
+        )
+        require(
+            [group.users for group in experiment.tracked] == [1]
+            and not experiment.data
+            and not experiment.takes_captures,
             'link.pilots = "reference" gives one known signal: track one user, without [data] or [waveform].',
         )
     if experiment.takes_captures:
-        require(len(experiment.tracked) == 1, "separate captures need repeating pilots, so only one group can have track = true.")
-        require(link.pilots != "zadoff-chu", 'link.pilots = "zadoff-chu" cannot tell a delay from a frequency offset. Choose "kasami".')
+        require(
+            len(experiment.tracked) == 1,
+            "separate captures need repeating pilots, so only one group can have track = true.",
+        )
+        require(
+            link.pilots != "zadoff-chu",
+            'link.pilots = "zadoff-chu" cannot tell a delay from a frequency offset. Choose "kasami".',
+        )
     if experiment.publish:
         require(
             is_loopback(split_address(experiment.publish.address, "publish.address")[0]) or experiment.publish.insecure,
-            "publish.address is open to other computers, and GNU Radio has no keys. Use 127.0.0.1, or set publish.insecure = true.",
+            "publish.address is open to other computers, and GNU Radio has no keys. "
+            "Use 127.0.0.1, or set publish.insecure = true.",
         )
 
 
 def _check_group(group: Group, key: str) -> None:
     for sector in group.sectors or []:
-        require(len(sector) in (2, 4), f"{key}.sectors has {sector}. Give [from, to] in azimuth, or [from, to, from, to] with elevation.")
+        require(
+            len(sector) in (2, 4),
+            f"{key}.sectors has {sector}. Give [from, to] in azimuth, or [from, to, from, to] with elevation.",
+        )
         for low, high in zip(sector[::2], sector[1::2], strict=True):
-            require(low <= high, f"{key}.sectors has [{low:g}, {high:g}], which is reversed. Write [{high:g}, {low:g}].")
-        require(max(map(abs, sector[:2])) <= 180 and max(map(abs, sector[2:]), default=0) <= 90, f"{key}.sectors has {sector}. Keep azimuth within ±180 degrees and elevation within ±90.")
-    require(group.sectors or group.taps, f"{key} needs sectors, one for each tap, or taps where the directions are unknown.")
-    require(group.taps in (None, group.tap_count), f"{key}.taps is {group.taps}, but it has {group.tap_count} sectors. Remove taps.")
+            require(
+                low <= high, f"{key}.sectors has [{low:g}, {high:g}], which is reversed. Write [{high:g}, {low:g}]."
+            )
+        require(
+            max(map(abs, sector[:2])) <= 180 and max(map(abs, sector[2:]), default=0) <= 90,
+            f"{key}.sectors has {sector}. Keep azimuth within ±180 degrees and elevation within ±90.",
+        )
+    require(
+        group.sectors or group.taps, f"{key} needs sectors, one for each tap, or taps where the directions are unknown."
+    )
+    require(
+        group.taps in (None, group.tap_count),
+        f"{key}.taps is {group.taps}, but it has {group.tap_count} sectors. Remove taps.",
+    )
     require(
         group.profile is None or (len(group.profile) == group.tap_count and sum(group.profile) > 0),
         f"{key}.profile must have one weight for each of the {group.tap_count} taps, not all zero.",

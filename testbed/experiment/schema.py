@@ -58,7 +58,7 @@ class FrontEndTable(Table):
     subarrays: bool = False
     phase_bits: Annotated[Count, Field(le=24)] | None = None
     phase_only: bool = False
-    gain_levels_db: list[Decibels] | None = Field(None, min_length=1)
+    gain_levels_db: list[Decibels] | None = Field(default=None, min_length=1)
     # Kits
     emulate: bool = False
     uri: str | None = None
@@ -67,7 +67,7 @@ class FrontEndTable(Table):
     if_hz: Positive | None = None
     element_map: list[list[int]] | None = None
     chain_map: list[int] | None = None
-    gain_table: list[tuple[int, float]] | None = Field(None, min_length=1)
+    gain_table: list[tuple[int, float]] | None = Field(default=None, min_length=1)
     phase_sign: Literal[1, -1] = 1
     # Nodes and streams
     address: str | None = None
@@ -138,7 +138,9 @@ class LinkTable(Table):
     fading: Annotated[Literal["gauss-markov", "smooth"], AnyCase] = "gauss-markov"
     doppler: Doppler | None = None
     damping: Annotated[float, Field(gt=0, le=100)] = 0.5
-    pilots: Annotated[Annotated[Literal["kasami", "zadoff-chu", "reference"], AnyCase] | Path, Field(union_mode="left_to_right")] = "kasami"
+    pilots: Annotated[
+        Annotated[Literal["kasami", "zadoff-chu", "reference"], AnyCase] | Path, Field(union_mode="left_to_right")
+    ] = "kasami"
     pilot_length: Annotated[int, Field(ge=2, le=1 << 16)] = 63
     reference_channel: Index | None = None
 
@@ -157,7 +159,9 @@ class TrackerTable(Table):
 
 
 class DataTable(Table):
-    modulation: Annotated[Literal["qpsk", "16qam", "64qam"], BeforeValidator(lambda name: str(_folded(name)).replace("-", ""))] = "qpsk"
+    modulation: Annotated[
+        Literal["qpsk", "16qam", "64qam"], BeforeValidator(lambda name: str(_folded(name)).replace("-", ""))
+    ] = "qpsk"
     training: Annotated[Count, Field(le=1 << 16)] | None = None
     payload: Annotated[Count, Field(le=1024)] | None = None
     seed: Index = 0
@@ -183,7 +187,7 @@ class Group(Table):
     track: bool = False
     users: Annotated[Count, Field(le=MAX_USERS)] = 1
     taps: Annotated[Count, Field(le=MAX_TAPS)] | None = None
-    sectors: list[list[float]] | None = Field(None, min_length=1, max_length=MAX_TAPS)
+    sectors: list[list[float]] | None = Field(default=None, min_length=1, max_length=MAX_TAPS)
     profile: list[Annotated[float, Field(ge=0)]] | None = None
     power_db: Decibels = 0.0
     chains: Elements | None = None
@@ -231,5 +235,7 @@ class Experiment(Table):
         """Whether each block is a capture of its own, whose timing and phase must be found."""
         impairments, driver = self.impairments, self.frontend.driver
         if driver == "sim":
-            return bool(self.waveform or impairments.dead_time_s or impairments.frequency_offset_hz or impairments.chain_delays)
+            return bool(
+                self.waveform or impairments.dead_time_s or impairments.frequency_offset_hz or impairments.chain_delays
+            )
         return driver in KIT_DRIVERS or (driver in STREAM_DRIVERS and self.waveform is not None)

@@ -29,11 +29,22 @@ def statistics_for(experiment: Experiment, capabilities: Capabilities) -> tuple[
         with blaming("statistics.file"):
             return _stored(experiment, table.file, capabilities)
     if not table.learn_from:
-        groups = [GroupStatistics(each.users, _scale(experiment, capabilities) * scene.tap_covariances(each, capabilities.geometry)) for each in experiment.tracked]
-        return Statistics(tuple(groups), _described_interference(experiment, capabilities), 1.0, capabilities.pilot_amplitude), []
+        groups = [
+            GroupStatistics(
+                each.users, _scale(experiment, capabilities) * scene.tap_covariances(each, capabilities.geometry)
+            )
+            for each in experiment.tracked
+        ]
+        return Statistics(
+            tuple(groups), _described_interference(experiment, capabilities), 1.0, capabilities.pilot_amplitude
+        ), []
     with blaming("statistics.learn_from"):
         source = table.learn_from
-        if isinstance(source, Path) and source.suffix.lower() == ".npy" and experiment.frontend.driver not in STREAM_DRIVERS:
+        if (
+            isinstance(source, Path)
+            and source.suffix.lower() == ".npy"
+            and experiment.frontend.driver not in STREAM_DRIVERS
+        ):
             return _from_trace(experiment, source, capabilities)
         return _from_recording(experiment, source, capabilities)
 
@@ -70,8 +81,12 @@ def _stored(experiment: Experiment, path: Path, capabilities: Capabilities) -> t
     warnings = [*calibration.check(capabilities, path.name), *(f"{path.name}: {each}" for each in calibration.warnings)]
     groups, wanted = calibration.statistics.groups, [group.tap_count for group in experiment.tracked]
     found = [len(group.taps) for group in groups]
-    require(found == wanted, f"{path} is for groups with {found} taps, but the tracked ones have {wanted}. Calibrate again.")
-    groups = tuple(GroupStatistics(group.users, stored.taps) for group, stored in zip(experiment.tracked, groups, strict=True))
+    require(
+        found == wanted, f"{path} is for groups with {found} taps, but the tracked ones have {wanted}. Calibrate again."
+    )
+    groups = tuple(
+        GroupStatistics(group.users, stored.taps) for group, stored in zip(experiment.tracked, groups, strict=True)
+    )
     return replace(calibration.statistics, groups=groups, pilot_amplitude=capabilities.pilot_amplitude), warnings
 
 
@@ -79,19 +94,35 @@ def _from_trace(experiment: Experiment, path: Path, capabilities: Capabilities) 
     require(len(experiment.tracked) == 1, "a trace is one group's channel. Track only that group.")
     group = experiment.tracked[0]
     snapshots, warnings = read_trace(path, group.users, group.tap_count)
-    require(snapshots.shape[3] == capabilities.elements, f"{path} has {snapshots.shape[3]} elements, but the array has {capabilities.elements}. Use a trace of this array.")
+    require(
+        snapshots.shape[3] == capabilities.elements,
+        f"{path} has {snapshots.shape[3]} elements, but the array has {capabilities.elements}. "
+        "Use a trace of this array.",
+    )
     taps, _ = covariances_from_snapshots(snapshots, shrinkage=experiment.statistics.shrinkage)
     learned = GroupStatistics(group.users, _scale(experiment, capabilities) * 10 ** (group.power_db / 10) * taps)
-    return Statistics((learned,), _described_interference(experiment, capabilities), 1.0, capabilities.pilot_amplitude), warnings
+    return Statistics(
+        (learned,), _described_interference(experiment, capabilities), 1.0, capabilities.pilot_amplitude
+    ), warnings
 
 
-def _from_recording(experiment: Experiment, paths: Path | list[Path], capabilities: Capabilities) -> tuple[Statistics, list[str]]:
-    as_recording = experiment.model_copy(update={"frontend": experiment.frontend.model_copy(update={"driver": "recording"})})
+def _from_recording(
+    experiment: Experiment, paths: Path | list[Path], capabilities: Capabilities
+) -> tuple[Statistics, list[str]]:
+    as_recording = experiment.model_copy(
+        update={"frontend": experiment.frontend.model_copy(update={"driver": "recording"})}
+    )
     with closing(open_recorded(as_recording, paths)) as opened:
         found = opened.capabilities
-        require(found.elements == capabilities.elements, f"the recording has {found.elements} elements, but the array has {capabilities.elements}. Use a recording of this array.")
+        require(
+            found.elements == capabilities.elements,
+            f"the recording has {found.elements} elements, but the array has {capabilities.elements}. "
+            "Use a recording of this array.",
+        )
         response = capabilities.limits.response
-        front_end = opened if response is None else CorrectedFrontEnd(opened, ArrayErrors(response, np.zeros(found.elements)))
+        front_end = (
+            opened if response is None else CorrectedFrontEnd(opened, ArrayErrors(response, np.zeros(found.elements)))
+        )
         pilots = scene.pilots_of(as_recording) or None
         options = SweepOptions(shrinkage=experiment.statistics.shrinkage)
         calibration = measure_statistics(front_end, pilots, [group.tap_count for group in experiment.tracked], options)

@@ -42,8 +42,14 @@ def open_recorded(experiment: Experiment, paths: Path | list[Path]) -> FrontEnd:
     frontend = experiment.frontend
     paths = paths if isinstance(paths, list) else [paths]
     recording = open_recording(paths, Hints(frontend.variable, frontend.layout, frontend.channels))
-    require(recording.channels > 1, f"{paths[0]} has one channel, and an array needs at least two. Give a multi-channel capture, or one file for each channel.")
-    about = Capabilities(elements=recording.channels, chains=1, length=recording.samples, warnings=tuple(recording.warnings))
+    require(
+        recording.channels > 1,
+        f"{paths[0]} has one channel, and an array needs at least two. "
+        "Give a multi-channel capture, or one file for each channel.",
+    )
+    about = Capabilities(
+        elements=recording.channels, chains=1, length=recording.samples, warnings=tuple(recording.warnings)
+    )
     if recording.positions_m is not None and recording.carrier_hz:
         about = replace(about, geometry=Geometry(recording.positions_m, recording.carrier_hz))
     return _front_end(experiment, RecordingSource(recording), about, recording.carrier_hz, recording.sample_rate_hz)
@@ -59,10 +65,18 @@ def open_stream(experiment: Experiment) -> FrontEnd:
         kraken = KrakenSource(frontend.address, frontend.timeout_s)
         return _front_end(experiment, kraken, about, kraken.first.carrier_hz, kraken.first.sample_rate_hz)
     require(frontend.channels, "the gnuradio driver needs frontend.channels, the sink's vector length.")
-    source = GnuRadioSource(frontend.address, frontend.channels or 1, frontend.socket, frontend.tags, frontend.timeout_s)
+    source = GnuRadioSource(
+        frontend.address, frontend.channels or 1, frontend.socket, frontend.tags, frontend.timeout_s
+    )
     front_end = _front_end(experiment, source, about, None, None)
     if not source.counts_loss:
-        front_end.capabilities = replace(front_end.capabilities, warnings=(*front_end.capabilities.warnings, "The stream carries no tags, so lost samples go unnoticed. Set Pass Tags in the sink."))
+        front_end.capabilities = replace(
+            front_end.capabilities,
+            warnings=(
+                *front_end.capabilities.warnings,
+                "The stream carries no tags, so lost samples go unnoticed. Set Pass Tags in the sink.",
+            ),
+        )
     return front_end
 
 
@@ -82,10 +96,16 @@ def _assemble(
 ) -> DigitalFrontEnd | CapturingFrontEnd:
     frontend = experiment.frontend
     reference = experiment.link.reference_channel if experiment.link.pilots == "reference" else None
-    require(reference is None or reference < source.channels, f"link.reference_channel is {reference}, but the channels are 0 to {source.channels - 1}.")
+    require(
+        reference is None or reference < source.channels,
+        f"link.reference_channel is {reference}, but the channels are 0 to {source.channels - 1}.",
+    )
     elements = source.channels - (reference is not None)
     chains = elements if experiment.tracker.beams == "full" else frontend.chains or elements
-    require(1 <= chains <= elements, f"frontend.chains is {chains}, but there are {elements} elements. Set it to {elements} or fewer.")
+    require(
+        1 <= chains <= elements,
+        f"frontend.chains is {chains}, but there are {elements} elements. Set it to {elements} or fewer.",
+    )
     own = about.geometry if about.geometry and about.geometry.elements == source.channels else None
     if own and reference is not None:
         own = Geometry(np.delete(own.positions_m, reference, axis=0), own.carrier_hz)
@@ -107,12 +127,17 @@ def _assemble(
         digital=True,
         geometry=scene.geometry_of(experiment, elements, carrier_hz) or own,
         length=about.length and about.length - (int(np.ptp(lags)) if frontend.realign else 0),
-        pilot_amplitude=scene.pilot_amplitude(experiment) if reference is None else float(np.sqrt(np.nanmean(abs(head[:, reference]) ** 2))),
+        pilot_amplitude=scene.pilot_amplitude(experiment)
+        if reference is None
+        else float(np.sqrt(np.nanmean(abs(head[:, reference]) ** 2))),
         symbol_rate_hz=symbol_rate,
         settings={key: float(value) for key, value in settings.items() if value},
         warnings=tuple(warnings),
     )
-    require(capabilities.pilot_amplitude > 0, f"link.reference_channel {reference} is silent. Name the channel that carries the known signal.")
+    require(
+        capabilities.pilot_amplitude > 0,
+        f"link.reference_channel {reference} is silent. Name the channel that carries the known signal.",
+    )
     if not experiment.takes_captures:
         return DigitalFrontEnd(Reblocker(source), capabilities, reference)
     require(symbol_rate, "[waveform] needs the sample rate. Give frontend.sample_rate_hz.")

@@ -24,7 +24,7 @@ class LiveFeed:
     def __init__(self, title: str) -> None:
         if find_spec("bokeh") is None:
             raise InputError("The live page needs Bokeh. In the project's folder, run: pip install '.[live]'")
-        self._socket = zmq.Context.instance().socket(zmq.PUB)
+        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.PUB)
         self._socket.conflate, self._socket.linger = True, 0
         port = self._socket.bind_to_random_port("tcp://127.0.0.1")
         self._page = Child("testbed.live.page", json.dumps({"feed": f"tcp://127.0.0.1:{port}", "title": title}))
@@ -52,7 +52,11 @@ def snapshot(session: Session, counts: LinkCounts) -> dict[str, Any]:
     channel = tracker.model.channels(tracker.kalman.state[None])[0]
     if geometry:
         rays = geometry.steering(_AZIMUTHS).conj() / np.sqrt(geometry.elements)
-        axis, channel, weights = _AZIMUTHS, channel @ rays, rays.T @ weights / np.linalg.norm(weights, axis=0).clip(1e-30)
+        axis, channel, weights = (
+            _AZIMUTHS,
+            channel @ rays,
+            rays.T @ weights / np.linalg.norm(weights, axis=0).clip(1e-30),
+        )
     else:
         axis, weights = np.arange(len(weights), dtype=float), weights / abs(weights).max()
     edges = np.unique(np.linspace(0, len(curves.symbol), _CURVE_POINTS, endpoint=False).astype(int))
@@ -76,7 +80,11 @@ def snapshot(session: Session, counts: LinkCounts) -> dict[str, Any]:
     }
     return {name: values.tolist() for name, values in arrays.items()} | {
         "axis_label": "azimuth (degrees)" if geometry else "element",
-        "sectors": [[*sector[:2], group.track] for group in session.experiment.group for sector in set(map(tuple, group.sectors or []))],
+        "sectors": [
+            [*sector[:2], group.track]
+            for group in session.experiment.group
+            for sector in set(map(tuple, group.sectors or []))
+        ],
         "name": member.group.name,
         "symbols": session.tracked,
         "total": session.experiment.tracker.symbols,

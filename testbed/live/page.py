@@ -13,7 +13,8 @@ from bokeh.application import Application
 from bokeh.application.handlers.function import FunctionHandler
 from bokeh.document import Document
 from bokeh.layouts import column, gridplot
-from bokeh.models import ColumnDataSource, Div, LinearColorMapper
+from bokeh.models import ColumnDataSource, LinearColorMapper
+from bokeh.models.widgets import Div
 from bokeh.palettes import Category10_10
 from bokeh.plotting import figure
 from bokeh.server.server import Server
@@ -34,14 +35,24 @@ class Page:
             "levels": "chain level color",
             "points": "i q",
         }
-        self._data = {name: ColumnDataSource({key: [] for key in keys.split()}, name=name) for name, keys in columns.items()}
+        self._data = {
+            name: ColumnDataSource({key: [] for key in keys.split()}, name=name) for name, keys in columns.items()
+        }
         self._beams = _plot("Present beams over the sectors", "", "gain (dB)", y_range=(-50, 2))
-        self._beams.quad(left="left", right="right", bottom=-60, top=5, color="color", alpha=0.2, source=self._data["sectors"])
+        self._beams.quad(
+            left="left", right="right", bottom=-60, top=5, color="color", alpha=0.2, source=self._data["sectors"]
+        )
         self._beams.multi_line("xs", "ys", color="color", source=self._data["beams"])
-        self._profile, self._colours = _plot("Estimated power by angle and delay", "", "tap"), LinearColorMapper(palette="Viridis256")
+        self._profile, self._colours = (
+            _plot("Estimated power by angle and delay", "", "tap"),
+            LinearColorMapper(palette="Viridis256"),
+        )
         self._profile.image("image", "x", "y", "dw", "dh", color_mapper=self._colours, source=self._data["profile"])
         self._profile.yaxis.ticker = list(range(64))
-        error, nis = _plot("Channel error", "symbol", "dB"), _plot("NIS: 1 when the model fits", "symbol", "", y_range=(0, 2))
+        error, nis = (
+            _plot("Channel error", "symbol", "dB"),
+            _plot("NIS: 1 when the model fits", "symbol", "", y_range=(0, 2)),
+        )
         for name, colour in (("measured", Category10_10[1]), ("predicted", Category10_10[0])):
             error.line("symbol", name, color=colour, legend_label=name, line_width=2, source=self._data["curves"])
         nis.line("symbol", "nis", line_width=2, source=self._data["curves"])
@@ -49,7 +60,11 @@ class Page:
         levels.vbar("chain", 0.7, "level", color="color", source=self._data["levels"])
         points = _plot("Constellation, where there is [data]", "I", "Q", x_range=(-2.4, 2.4), y_range=(-1.6, 1.6))
         points.scatter("i", "q", size=3, alpha=0.5, source=self._data["points"])
-        grid = gridplot([[self._beams, error, levels], [self._profile, nis, points]], sizing_mode="stretch_width", toolbar_location=None)
+        grid = gridplot(
+            [[self._beams, error, levels], [self._profile, nis, points]],
+            sizing_mode="stretch_width",
+            toolbar_location=None,
+        )
         document.title = "beamspace-testbed"
         document.add_root(column(self._status, grid, sizing_mode="stretch_width"))
         document.add_periodic_callback(self._update, 1000)
@@ -60,16 +75,34 @@ class Page:
             return
         if self._shown < 0:
             left, right, tracked = zip(*now["sectors"], strict=True) if now["sectors"] else ((), (), ())
-            self._data["sectors"].data = {"left": left, "right": right, "color": ["green" if each else "red" for each in tracked]}
+            self._data["sectors"].data = {
+                "left": left,
+                "right": right,
+                "color": ["green" if each else "red" for each in tracked],
+            }
             self._beams.xaxis.axis_label = self._profile.xaxis.axis_label = now["axis_label"]
         self._shown, axis, profile = now["symbols"], np.array(now["axis"]), np.array(now["profile"])
         patterns = list(np.array(now["patterns"], np.float32))
-        self._data["beams"].data = {"xs": [axis] * len(patterns), "ys": patterns, "color": (Category10_10 * 2)[: len(patterns)]}
+        self._data["beams"].data = {
+            "xs": [axis] * len(patterns),
+            "ys": patterns,
+            "color": (Category10_10 * 2)[: len(patterns)],
+        }
         image = np.clip(profile - profile.max(), -30, 0)
-        self._data["profile"].data = {"image": [image], "x": [axis[0]], "y": [-0.5], "dw": [np.ptp(axis)], "dh": [len(profile)]}
+        self._data["profile"].data = {
+            "image": [image],
+            "x": [axis[0]],
+            "y": [-0.5],
+            "dw": [np.ptp(axis)],
+            "dh": [len(profile)],
+        }
         self._data["curves"].data = {key: np.array(now[key]) for key in ("symbol", "predicted", "measured", "nis")}
         count = len(now["levels"])
-        self._data["levels"].data = {"chain": list(range(count)), "level": now["levels"], "color": ["red" if now["clipping"] else Category10_10[0]] * count}
+        self._data["levels"].data = {
+            "chain": list(range(count)),
+            "level": now["levels"],
+            "color": ["red" if now["clipping"] else Category10_10[0]] * count,
+        }
         self._data["points"].data = {"i": now["i"], "q": now["q"]}
         counts = f"{now['symbols']:,} of {now['total']:,} symbols · frames: {now['received']:,} received, {now['lost']} lost, {now['malformed']} malformed, {now['clipped']} clipped"
         warnings = "".join(f"<br>⚠ {escape(each)}" for each in now["warnings"])
@@ -78,11 +111,19 @@ class Page:
 
 
 def _plot(title: str, x_label: str, y_label: str, **ranges: Any) -> Any:
-    return figure(title=title, x_axis_label=x_label, y_axis_label=y_label, height=320, tools="", sizing_mode="stretch_width", **ranges)
+    return figure(
+        title=title,
+        x_axis_label=x_label,
+        y_axis_label=y_label,
+        height=320,
+        tools="",
+        sizing_mode="stretch_width",
+        **ranges,
+    )
 
 
 async def _serve(feed: str, title: str) -> None:
-    socket = zmq.Context.instance().socket(zmq.SUB)
+    socket: zmq.Socket = zmq.Context.instance().socket(zmq.SUB)
     socket.conflate, socket.linger = True, 0
     socket.subscribe(b"")
     socket.connect(feed)
@@ -92,7 +133,12 @@ async def _serve(feed: str, title: str) -> None:
     def build(document: Document) -> None:
         Page(document, title, newest)
 
-    server = Server({"/": Application(FunctionHandler(build))}, address="127.0.0.1", port=0, allow_websocket_origin=["127.0.0.1:*", "localhost:*"])
+    server = Server(
+        {"/": Application(FunctionHandler(build))},
+        address="127.0.0.1",
+        port=0,
+        allow_websocket_origin=["127.0.0.1:*", "localhost:*"],
+    )
     server.start()
     stop = child.announce(f"http://127.0.0.1:{server.port}/")
     if hasattr(os, "nice"):

@@ -44,20 +44,26 @@ class Controller:
         self._next_start = self._gap = 0  # the start that the oldest request is expected to have
         self._repeated_symbols = 0
         if table.cycle and not (self._contiguous and self._groups[0].planner.period):
-            session.warnings.append("tracker.cycle was not used: it needs an unbroken stream of pilots that soon repeat with the blocks.")
+            session.warnings.append(
+                "tracker.cycle was not used: it needs an unbroken stream of pilots that soon repeat with the blocks."
+            )
 
     def run(self, stopping: Callable[[], bool]) -> None:
         try:
             while self._asked or self._left > 0:
                 if stopping():
                     self._left = 0
-                while self._left > 0 and len(self._asked) < (_REPEATING_FRAMES_AHEAD if self._repeats else self._frames_ahead):
+                while self._left > 0 and len(self._asked) < (
+                    _REPEATING_FRAMES_AHEAD if self._repeats else self._frames_ahead
+                ):
                     self._ask()
                 if self._asked:
                     self._use(self._asked.popleft())
         except EndOfStream as end:
             if self._left > self._block or self._total > (self._session.capabilities.length or 0):
-                self._session.warnings.append(f"{end} {self._session.tracked} of the {self._total} symbols asked for were tracked.")
+                self._session.warnings.append(
+                    f"{end} {self._session.tracked} of the {self._total} symbols asked for were tracked."
+                )
 
     @property
     def _repeats(self) -> bool:
@@ -75,7 +81,10 @@ class Controller:
         weights = plans[0].weights if shared else np.concatenate([plan.weights for plan in plans], axis=2)
         if weights.shape[2] < session.capabilities.chains and session.capabilities.limits.chain_of_element is not None:
             weights = np.pad(weights, ((0, 0), (0, 0), (0, session.capabilities.chains - weights.shape[2])))
-        self._link.submit(Schedule(weights, block, symbols, keep_elements=self._keep_elements), stride * session.experiment.tracker.score)
+        self._link.submit(
+            Schedule(weights, block, symbols, keep_elements=self._keep_elements),
+            stride * session.experiment.tracker.score,
+        )
         self._asked.append(_Asked(plans, symbols, repeats))
         self._left -= symbols
 
@@ -86,7 +95,10 @@ class Controller:
         period = group.tracker.period(sets, self._block, self._chains)
         if period and session.experiment.tracker.estimates == "period" and self._total - self._left > 8 * period:
             stride = period
-        truth_bytes = sum(8 * each.tracker.model.users * each.tracker.model.taps for each in self._groups) * session.capabilities.elements
+        truth_bytes = (
+            sum(8 * each.tracker.model.users * each.tracker.model.taps for each in self._groups)
+            * session.capabilities.elements
+        )
         width = self._chains + session.capabilities.elements * self._keep_elements
         most = min(LARGE_FRAME_SYMBOLS, int(_FRAME_BYTES / max(8 * width, truth_bytes / stride)))
         unit = period or sets * self._block
@@ -113,9 +125,18 @@ class Controller:
         session, warnings = self._session, []
         cached = self._groups[0].tracker.cached_symbols
         if session.experiment.tracker.cycle and self._repeated_symbols > max(2 * cached, 10 * LARGE_FRAME_SYMBOLS):
-            warnings.append("The tracker fell behind its cycle: most symbols needed exact gains, because frames were lost or the gains never settled.")
+            warnings.append(
+                "The tracker fell behind its cycle: most symbols needed exact gains, because frames were lost or the "
+                "gains never settled."
+            )
         rate = session.capabilities.symbol_rate_hz
-        if session.capabilities.real_time and self._contiguous and rate and seconds > 1 and session.tracked < 0.8 * rate * seconds:
+        if (
+            session.capabilities.real_time
+            and self._contiguous
+            and rate
+            and seconds > 1
+            and session.tracked < 0.8 * rate * seconds
+        ):
             warnings.append(
                 f"The tracker fell behind the radio: {session.tracked / seconds:,.0f} of {rate:,.0f} symbols a second. "
                 "Set tracker.cycle = true, or lengthen tracker.block."

@@ -39,11 +39,20 @@ class TrackedGroup:
         self.fitter = None if fading else FadingFitter(block)
         guess = 1e4 if capabilities.contiguous else 1e6
         fading = fading or first_guess(experiment.link.fading == "smooth", guess)
-        taps, interference, limits = statistics.groups[index].taps, statistics.interference_for(index), capabilities.limits
+        taps, interference, limits = (
+            statistics.groups[index].taps,
+            statistics.interference_for(index),
+            capabilities.limits,
+        )
         if limits.response is not None:  # a dead element carries nothing
             alive = np.outer(limits.response != 0, limits.response != 0)
-            taps, interference = taps * alive, interference * alive + statistics.noise_floor * np.diag(limits.response == 0)
-        model = ChannelModel(taps, interference, group.users, fading, capabilities.chain_noise, table.rank_cut or statistics.rank_cut)
+            taps, interference = (
+                taps * alive,
+                interference * alive + statistics.noise_floor * np.diag(limits.response == 0),
+            )
+        model = ChannelModel(
+            taps, interference, group.users, fading, capabilities.chain_noise, table.rank_cut or statistics.rank_cut
+        )
         refresh = experiment.statistics.refresh
         self.tracker = Tracker(
             model,
@@ -59,12 +68,17 @@ class TrackedGroup:
         self.planner = Planner(self.tracker, table.beams, chains.stop - chains.start, limits, block)
         self.refresher = None
         if refresh:
-            require(capabilities.geometry and len(experiment.tracked) == 1, "statistics.refresh needs the array's geometry and one tracked group.")
+            require(
+                capabilities.geometry and len(experiment.tracked) == 1,
+                "statistics.refresh needs the array's geometry and one tracked group.",
+            )
             assert capabilities.geometry
             own = replace(capabilities, chains=chains.stop)
             sets = limits.realise(beam_sets(own))
             sets = np.pad(sets, ((0, 0), (0, 0), (0, chains.stop - sets.shape[2])))
-            self.refresher = Refresher(self.tracker, capabilities.geometry, sets, block, experiment.statistics.refresh_share)
+            self.refresher = Refresher(
+                self.tracker, capabilities.geometry, sets, block, experiment.statistics.refresh_share
+            )
         self._monitor = FitMonitor()
         self.warnings: list[str] = []
         self._complained = False
@@ -79,12 +93,20 @@ class TrackedGroup:
     def plan(self, start: int, symbols: int, block: int, repeat: bool) -> Plan:
         if repeat:
             return self.planner.repeat(start, symbols)
-        looks = self.refresher.looks_for(symbols // block, routine=not self._cycle or self.refresher.busy) if self.refresher else {}
+        looks = (
+            self.refresher.looks_for(symbols // block, routine=not self._cycle or self.refresher.busy)
+            if self.refresher
+            else {}
+        )
         return self.planner.plan(start, symbols, looks)
 
     def use(self, frame: Frame, plan: Plan | None) -> list[Estimates]:
         if self.chains != slice(0, frame.samples.shape[1]):
-            frame = replace(frame, samples=np.ascontiguousarray(frame.samples[:, self.chains]), weights=frame.weights[:, :, self.chains])
+            frame = replace(
+                frame,
+                samples=np.ascontiguousarray(frame.samples[:, self.chains]),
+                weights=frame.weights[:, :, self.chains],
+            )
         estimates = self.tracker.process(frame, plan) if frame.pilot_found else []
         if self.fitter and estimates:
             self.fitter.after_frame(self.tracker, -(-len(frame.samples) // frame.block))
@@ -101,8 +123,12 @@ class TrackedGroup:
         if refresher and refresher.gather(frame):
             complaint = complaint or "a look elsewhere found the pilot"
         if complaint and not self._complained:
-            remedy = "They are being measured again." if refresher else "Calibrate again, or set statistics.refresh = true."
-            self.warnings.append(f"The statistics of {self.name} no longer fit at symbol {frame.end}: {complaint}. {remedy}")
+            remedy = (
+                "They are being measured again." if refresher else "Calibrate again, or set statistics.refresh = true."
+            )
+            self.warnings.append(
+                f"The statistics of {self.name} no longer fit at symbol {frame.end}: {complaint}. {remedy}"
+            )
             self._complained = True
         if refresher and complaint:
             refresher.alarm()

@@ -36,7 +36,9 @@ class Binned:
     def add(self, tracked: IntArray, symbols: IntArray, rows: RealArray) -> None:
         while (tracked[-1] - 1) // self._width >= len(self._last):
             self._sums = np.concatenate([self._sums[::2] + self._sums[1::2], 0 * self._sums[::2]])
-            self._last = np.concatenate([np.maximum(self._last[::2], self._last[1::2]), np.full(len(self._last) // 2, -1)])
+            self._last = np.concatenate(
+                [np.maximum(self._last[::2], self._last[1::2]), np.full(len(self._last) // 2, -1)]
+            )
             self._width *= 2
         bins = (tracked - 1) // self._width
         np.add.at(self._sums, bins, rows)
@@ -60,14 +62,20 @@ class Thinned:
 
     def add(self, tracked: IntArray, symbols: IntArray, rows: np.ndarray) -> None:
         while True:
-            replaced = self._count and (self._tracked[self._count - 1] - 1) // self._stride == (tracked[0] - 1) // self._stride
+            replaced = (
+                self._count and (self._tracked[self._count - 1] - 1) // self._stride == (tracked[0] - 1) // self._stride
+            )
             first, new = self._count - bool(replaced), self._wanted(tracked)
             if first + len(new) <= len(self._tracked):
                 break
             self._stride *= 2
             kept = self._wanted(self._tracked[: self._count])
             for place, old in enumerate(kept):  # row by row, so that no second copy is ever held
-                self._tracked[place], self._symbols[place], self._rows[place] = self._tracked[old], self._symbols[old], self._rows[old]
+                self._tracked[place], self._symbols[place], self._rows[place] = (
+                    self._tracked[old],
+                    self._symbols[old],
+                    self._rows[old],
+                )
             self._count = len(kept)
         self._count = first + len(new)
         part = slice(first, self._count)

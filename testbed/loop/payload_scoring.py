@@ -54,7 +54,9 @@ class PayloadScorer:
         if capture:  # a known channel includes the capture's own phase, found here from all that was sent
             agreement = np.zeros(self._pilots.users, complex)
             for piece in (piece for each in capture for piece in each.pieces):
-                sent = self._pilots.delayed(piece.start + shift, len(piece.samples), self._taps) * piece.turns[:, :, None]
+                sent = (
+                    self._pilots.delayed(piece.start + shift, len(piece.samples), self._taps) * piece.turns[:, :, None]
+                )
                 agreement += np.einsum("dkl,tkl,td->k", channels[0][0].conj(), sent.conj(), piece.samples)
             channels = [channel * np.exp(1j * np.angle(agreement))[:, None] for channel in channels]
         if detection.whole.any():

@@ -17,7 +17,9 @@ _RECENT_BLOCKS = 126
 class Scorer:
     def __init__(self, model: ChannelModel, block: int, max_estimates: int) -> None:
         shape = (model.users, model.taps, model.elements)
-        self.estimates = Thinned(max(min(max_estimates, _ESTIMATES_BYTES // (8 * int(np.prod(shape)))), 2), shape, block)
+        self.estimates = Thinned(
+            max(min(max_estimates, _ESTIMATES_BYTES // (8 * int(np.prod(shape)))), 2), shape, block
+        )
         self.recent_beams: deque[tuple[int, ComplexArray]] = deque(maxlen=_RECENT_BLOCKS)
         self._sums = Binned(6, block)
         self.tracked = 0
@@ -30,7 +32,14 @@ class Scorer:
             _, own, theirs = np.intersect1d(estimates.symbols, truth[0], assume_unique=True, return_indices=True)
             measured[own], scored[own] = squared_error(estimates.channels[own], truth[1][theirs], align_phase), 1
         spans = estimates.spans
-        columns = (spans, spans * estimates.errors, spans * scored, spans * measured, estimates.innovation_dimensions, estimates.innovation_energy)
+        columns = (
+            spans,
+            spans * estimates.errors,
+            spans * scored,
+            spans * measured,
+            estimates.innovation_dimensions,
+            estimates.innovation_energy,
+        )
         self._sums.add(tracked, estimates.symbols, np.stack(columns, axis=1))
         self.estimates.add(tracked, estimates.symbols, estimates.channels)
 

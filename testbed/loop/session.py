@@ -42,18 +42,32 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
     settled = experiment.model_copy(deep=True)
     table, frontend, elements = settled.tracker, settled.frontend, capabilities.elements
     table.block = table.block or max(5 if capabilities.contiguous else 252, capabilities.shortest_dwell)
-    require(table.block >= capabilities.shortest_dwell, f"tracker.block is {table.block}, but this front end holds a beam for {capabilities.shortest_dwell} symbols or more. Raise it.")
+    require(
+        table.block >= capabilities.shortest_dwell,
+        f"tracker.block is {table.block}, but this front end holds a beam for {capabilities.shortest_dwell} symbols or "
+        "more. Raise it.",
+    )
     table.symbols = table.symbols or capabilities.length or 2000 * min(table.block, 50)
     usual = 8 if settled.link.pilots == "reference" else int(np.clip(630 // table.block, 2, 126))
     table.lookahead = table.lookahead or (usual if capabilities.contiguous else 1)
     most = elements if capabilities.digital else capabilities.chains
     if table.beams == "full":
-        require(most == elements, f'tracker.beams = "full" needs every element digitised, and this front end has {most} chains for {elements}. Any other design reports it as steady_bound_db.')
+        require(
+            most == elements,
+            f'tracker.beams = "full" needs every element digitised, and this front end has {most} chains for '
+            f"{elements}. Any other design reports it as steady_bound_db.",
+        )
     else:
         frontend.chains = frontend.chains or capabilities.chains
         fewest = 1 if capabilities.limits.chain_of_element is None else most
-        require(fewest <= frontend.chains <= most, f"frontend.chains is {frontend.chains}, but the front end has {most}. Remove the key or set it to {most}.")
-    require(capabilities.contiguous or not (settled.data and settled.data.decision_directed), "data.decision_directed needs an unbroken stream, not captures. Remove it.")
+        require(
+            fewest <= frontend.chains <= most,
+            f"frontend.chains is {frontend.chains}, but the front end has {most}. Remove the key or set it to {most}.",
+        )
+    require(
+        capabilities.contiguous or not (settled.data and settled.data.decision_directed),
+        "data.decision_directed needs an unbroken stream, not captures. Remove it.",
+    )
     return settled
 
 
@@ -63,7 +77,10 @@ def chain_shares(experiment: Experiment, elements: int) -> list[slice]:
         return [slice(0, elements)] * len(experiment.tracked)
     total, asked = experiment.frontend.chains or elements, [group.chains or 0 for group in experiment.tracked]
     left, sharing = total - sum(asked), asked.count(0)
-    require(left >= sharing, f"the tracked groups need {sum(asked) + sharing} chains, but frontend.chains is {total}. Lower group.chains.")
+    require(
+        left >= sharing,
+        f"the tracked groups need {sum(asked) + sharing} chains, but frontend.chains is {total}. Lower group.chains.",
+    )
     shares = iter(map(len, np.array_split(np.arange(left), max(sharing, 1))))
     ends = np.cumsum([0, *(count or next(shares) for count in asked)]).tolist()
     return [slice(first, ends[index + 1]) for index, first in enumerate(ends[:-1])]
@@ -78,12 +95,20 @@ class Member:
 
 class Session:
     def __init__(
-        self, experiment: Experiment, capabilities: Capabilities, statistics: Statistics, pilots: list[Pilots], warnings: list[str]
+        self,
+        experiment: Experiment,
+        capabilities: Capabilities,
+        statistics: Statistics,
+        pilots: list[Pilots],
+        warnings: list[str],
     ) -> None:
         self.experiment, self.capabilities, self.statistics, self.pilots = experiment, capabilities, statistics, pilots
         self.warnings = [*capabilities.warnings, *warnings]
         if pilots and capabilities.pilots_digest not in (None, pilots_digest(pilots)):
-            self.warnings.append("The node sends other pilots than this experiment describes. Check link.pilots, [data] and the tracked groups' users.")
+            self.warnings.append(
+                "The node sends other pilots than this experiment describes. "
+                "Check link.pilots, [data] and the tracked groups' users."
+            )
         self.block = experiment.tracker.block or 1
         fading, self.members = stated_fading(experiment, capabilities, statistics), []
         for index, chains in enumerate(chain_shares(experiment, capabilities.elements)):
@@ -131,23 +156,41 @@ class Session:
         received = self.counts["frames_received"]
         sent = max(link.sent, received)
         counts = {"frames_sent": sent, "frames_received": received, "frames_lost": sent - received}
-        counts |= {"frames_repeated": link.repeated, "frames_reordered": link.reordered, "reconnections": link.reconnections}
+        counts |= {
+            "frames_repeated": link.repeated,
+            "frames_reordered": link.reordered,
+            "reconnections": link.reconnections,
+        }
         counts |= {"frames_malformed": link.malformed + self.counts["frames_malformed"]}
-        counts |= {name: self.counts[name] for name in ("frames_without_pilot", "frames_clipped", "frames_overflowed", "gaps", "symbols_missed")}
-        warnings = [*self.warnings, *link.warnings, *(each for member in self.members for each in member.group.warnings)]
+        counts |= {
+            name: self.counts[name]
+            for name in ("frames_without_pilot", "frames_clipped", "frames_overflowed", "gaps", "symbols_missed")
+        }
+        warnings = [
+            *self.warnings,
+            *link.warnings,
+            *(each for member in self.members for each in member.group.warnings),
+        ]
         warnings += [sentence.format(counts[name]) for name, sentence in _COUNT_WARNINGS.items() if counts[name]]
         groups = {member.group.name: self._group_result(member) for member in self.members}
         summary = next(iter(groups.values())).summary | counts
         summary |= {"symbols_per_s": self.tracked / max(seconds, 1e-9), "warnings": warnings, "error": error}
-        summary |= {"groups": {name: group.summary for name, group in groups.items()}, "format_version": RESULTS_VERSION}
-        return Result(summary, groups, self.experiment.model_copy(update={"versions": versions()}), self.capabilities.geometry)
+        summary |= {
+            "groups": {name: group.summary for name, group in groups.items()},
+            "format_version": RESULTS_VERSION,
+        }
+        return Result(
+            summary, groups, self.experiment.model_copy(update={"versions": versions()}), self.capabilities.geometry
+        )
 
     def _group_result(self, member: Member) -> GroupResult:
         scorer, tracker, refresher = member.scorer, member.group.tracker, member.group.refresher
         model, gap = tracker.model, 0
         if self.last_frame and not self.capabilities.contiguous:
             gap = (self.last_frame.start - self._first_start) // max(self.counts["frames_received"] - 1, 1) - self.block
-        curves = scorer.curves(error_bound(model, tracker.signal, self.block, max(gap, 0), scorer.tracked) if scorer.tracked else None)
+        curves = scorer.curves(
+            error_bound(model, tracker.signal, self.block, max(gap, 0), scorer.tracked) if scorer.tracked else None
+        )
 
         def in_db(value: float | None) -> float | None:
             return None if value is None else float(decibels(value))

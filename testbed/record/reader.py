@@ -31,24 +31,33 @@ class RecordedRun:
         self.warnings = list(self._recording.warnings)
         fields = json.loads(read_text(folder / META))["global"]
         if fields.get("beamspace:version", 0) > RECORDING_VERSION:
-            raise InputError(f"{folder} is in version {fields['beamspace:version']} of the format, newer than this release. Upgrade.")
+            raise InputError(
+                f"{folder} is in version {fields['beamspace:version']} of the format, newer than this release. Upgrade."
+            )
         self._arrays_bytes = require_file(folder / ARRAYS)
         require_file(folder / JOURNAL)
         try:
-            self._holds_elements, self._has_reference = fields["beamspace:channels"] == "elements", fields["beamspace:reference"]
+            self._holds_elements, self._has_reference = (
+                fields["beamspace:channels"] == "elements",
+                fields["beamspace:reference"],
+            )
             self.codes = [self._array(place) for place in fields["beamspace:pilots"]]
             welcome = msgspec.convert(fields["beamspace:front_end"] | {"has_truth": False}, wire.Welcome)
             arrays = {name: self._array(place) for name, place in fields["beamspace:front_end_arrays"].items()}
             self.capabilities = replace(wire.capabilities_from(welcome, arrays), real_time=False)
         except _DAMAGE as error:
-            raise InputError(f"{folder / META} is damaged, or was not written by `testbed run --record` ({error!r}).") from error
+            raise InputError(
+                f"{folder / META} is damaged, or was not written by `testbed run --record` ({error!r})."
+            ) from error
 
     @property
     def fully_digital(self) -> bool:
         if self._holds_elements:
             return True
         first = next(self.frames(), None)
-        return first is not None and all(np.linalg.matrix_rank(each) == self.capabilities.elements for each in first[0].weights)
+        return first is not None and all(
+            np.linalg.matrix_rank(each) == self.capabilities.elements for each in first[0].weights
+        )
 
     def _array(self, place: dict[str, Any]) -> np.ndarray:
         dtype, count = np.dtype(place["dtype"]), math.prod(place["shape"])
@@ -69,7 +78,9 @@ class RecordedRun:
                     stored = [self._array(each) for each in line.get("truth", [])]
                     frame = self._frame(line, weights)
                 except _DAMAGE as error:
-                    raise InputError(f"{self._folder / JOURNAL}: line {number} does not match the recording ({error}).") from error
+                    raise InputError(
+                        f"{self._folder / JOURNAL}: line {number} does not match the recording ({error})."
+                    ) from error
                 yield frame, Truth(stored[0], stored[1:]) if stored else None
 
     def _frame(self, line: dict[str, Any], weights: ComplexArray) -> Frame:
@@ -116,13 +127,25 @@ class ReplayedAir:
                 break
             parts.append(later)
         elements = np.concatenate([part.elements for part in parts if part.elements is not None])
-        reference = None if first.reference is None else np.concatenate([part.reference for part in parts if part.reference is not None])
+        reference = (
+            None
+            if first.reference is None
+            else np.concatenate([part.reference for part in parts if part.reference is not None])
+        )
 
         def cut(rows: slice, weights: ComplexArray) -> Frame:
             own = elements[rows]
             samples = apply_weights(own, weights, schedule.block)
             known = None if reference is None else reference[rows]
-            return replace(first, start=first.start + rows.start, samples=samples, weights=weights, block=schedule.block, elements=own, reference=known)
+            return replace(
+                first,
+                start=first.start + rows.start,
+                samples=samples,
+                weights=weights,
+                block=schedule.block,
+                elements=own,
+                reference=known,
+            )
 
         if first.continuous and len(elements) > schedule.symbols:
             self._rest = replace(cut(slice(schedule.symbols, None), schedule.weights[:1]), missed=0)
@@ -133,7 +156,9 @@ class ReplayedAir:
             return None
         symbols: IntArray = np.concatenate([truth.symbols for truth in self._truths])
         inside = (symbols >= start) & (symbols < end)
-        channels = [np.concatenate(group)[inside] for group in zip(*(truth.channels for truth in self._truths), strict=True)]
+        channels = [
+            np.concatenate(group)[inside] for group in zip(*(truth.channels for truth in self._truths), strict=True)
+        ]
         return Truth(symbols[inside], channels) if inside.any() else None
 
     def close(self) -> None:

@@ -27,13 +27,16 @@ class _ReplayLink(LocalLink):
 
     def receive(self) -> Delivery:
         frame = super().receive().frame
-        return Delivery(frame, frame and self._air.truth_between(frame.start, frame.end))
+        return Delivery(frame, self._air.truth_between(frame.start, frame.end) if frame else None)
 
 
 def _beam_keys(experiment: Experiment) -> dict[str, object]:
     table = experiment.tracker
     keys = {f"tracker.{key}": getattr(table, key) for key in ("beams", "block", "lookahead", "cycle")}
-    return keys | {"frontend.chains": experiment.frontend.chains, "group.chains": [group.chains for group in experiment.tracked]}
+    return keys | {
+        "frontend.chains": experiment.frontend.chains,
+        "group.chains": [group.chains for group in experiment.tracked],
+    }
 
 
 def _statistics_keys(experiment: Experiment) -> list[object]:
@@ -41,7 +44,9 @@ def _statistics_keys(experiment: Experiment) -> list[object]:
     return [table.file, table.learn_from, table.shrinkage, experiment.link.snr_db, as_document(experiment)["group"]]
 
 
-def replay(folder: str | Path, settings: Settings = (), *, out: str | Path | None = None, overwrite: bool = False) -> Result:
+def replay(
+    folder: str | Path, settings: Settings = (), *, out: str | Path | None = None, overwrite: bool = False
+) -> Result:
     """Track a recorded run again, with other statistics or filter settings if `settings` gives them.
 
     The folder holds all that is needed, so it can be moved. Other beams can be formed only from a fully digital
@@ -55,12 +60,17 @@ def replay(folder: str | Path, settings: Settings = (), *, out: str | Path | Non
         require(out.resolve() != folder.resolve(), f"{out} is the recording's own folder. Choose another --out.")
         check_free(out, overwrite)
     with one_blas_thread(), blaming(folder):
-        fixed = [name for name in ("array", "impairments", "channel", "waveform", "transmitter", "seed") if getattr(experiment, name) != getattr(original, name)]
+        fixed = [
+            name
+            for name in ("array", "impairments", "channel", "waveform", "transmitter", "seed")
+            if getattr(experiment, name) != getattr(original, name)
+        ]
         require(not fixed, f"{', '.join(fixed)} cannot change in a replay: it describes the air that was recorded.")
         changed = [key for key, value in _beam_keys(experiment).items() if value != _beam_keys(original)[key]]
         require(
             not changed or recorded.fully_digital,
-            f"{', '.join(changed)} would change the beams, but this recording holds only the chains' outputs, so what other "
+            f"{', '.join(changed)} would change the beams, but this recording holds only the chains' outputs, so what "
+            "other "
             'beams would have caught is gone. Record with a digital front end, or with tracker.beams = "full".',
         )
         if changed:
@@ -82,8 +92,13 @@ def _session(experiment: Experiment, original: Experiment, recorded: RecordedRun
     if statistics is None or _statistics_keys(experiment) != _statistics_keys(original):
         statistics, more = statistics_for(experiment, capabilities)
         warnings += more
-    same_codes = (experiment.link.pilots, experiment.link.pilot_length) == (original.link.pilots, original.link.pilot_length)
-    pilots: list[Pilots] = scene.pilots_of(experiment, not capabilities.contiguous, recorded.codes if same_codes else None)
+    same_codes = (experiment.link.pilots, experiment.link.pilot_length) == (
+        original.link.pilots,
+        original.link.pilot_length,
+    )
+    pilots: list[Pilots] = scene.pilots_of(
+        experiment, not capabilities.contiguous, recorded.codes if same_codes else None
+    )
     return Session(experiment, replace(capabilities, length=None), statistics, pilots, warnings)
 
 

@@ -33,7 +33,10 @@ META, DATA, JOURNAL, ARRAYS, STATISTICS = RECORDING_FILES = (
     "recording.statistics.npz",
 )
 FRAME_FIELDS = ("sequence", "start", "block", "continuous", "pilot_found", "clipped", "overflow", "missed")
-_EXTENSIONS = [{"name": "beamspace", "version": "1.0.0", "optional": True}, {"name": "spatial", "version": "1.1.0", "optional": True}]
+_EXTENSIONS = [
+    {"name": "beamspace", "version": "1.0.0", "optional": True},
+    {"name": "spatial", "version": "1.1.0", "optional": True},
+]
 
 
 class Recorder:
@@ -45,13 +48,17 @@ class Recorder:
         self._weights: tuple[np.ndarray, dict[str, Any]] | None = None
         self._meta_due = 0.0
         try:
-            write_text(folder / "experiment.toml", as_toml(session.experiment.model_copy(update={"versions": versions()})))
+            write_text(
+                folder / "experiment.toml", as_toml(session.experiment.model_copy(update={"versions": versions()}))
+            )
             Calibration.measured_on(session.capabilities, statistics=session.statistics).save(folder / STATISTICS)
             # Room that is given back at the end, so that a full disk still takes the metadata and the summary.
             self._reserve = folder / ".reserve"
             with suppress(OSError):
                 self._reserve.write_bytes(bytes(1 << 18))
-            self._data, self._arrays, self._journal = ((folder / name).open("wb", buffering=0) for name in (DATA, ARRAYS, JOURNAL))
+            self._data, self._arrays, self._journal = (
+                (folder / name).open("wb", buffering=0) for name in (DATA, ARRAYS, JOURNAL)
+            )
         except OSError as error:
             raise self._failure(error) from error
 
@@ -120,14 +127,24 @@ class Recorder:
             capture["core:frequency"] = geometry.carrier_hz
         if not self._captures:  # once is enough: a kit's run has a capture for every frame
             unknown = [{"unknown": True}] * self._session.capabilities.elements
-            capture["spatial:element_geometry"] = [{"point": point} for point in geometry.positions_m.tolist()] if geometry else unknown
+            capture["spatial:element_geometry"] = (
+                [{"point": point} for point in geometry.positions_m.tolist()] if geometry else unknown
+            )
         return capture
 
     def _write_meta(self, complete: bool) -> None:
         began = time.monotonic()
-        fields = self._fields | {"beamspace:complete": complete} | ({"core:sha512": self._digest.hexdigest()} if complete else {})
-        write_text(self._folder / META, json.dumps({"global": fields, "captures": self._captures, "annotations": []}) + "\n")
-        self._meta_due = time.monotonic() + 20 * (time.monotonic() - began)  # it grows, so it is rewritten ever less often
+        fields = (
+            self._fields
+            | {"beamspace:complete": complete}
+            | ({"core:sha512": self._digest.hexdigest()} if complete else {})
+        )
+        write_text(
+            self._folder / META, json.dumps({"global": fields, "captures": self._captures, "annotations": []}) + "\n"
+        )
+        self._meta_due = time.monotonic() + 20 * (
+            time.monotonic() - began
+        )  # it grows, so it is rewritten ever less often
 
     def close(self) -> None:
         if self._data.closed:
@@ -145,6 +162,6 @@ class Recorder:
 
 
 def _write_all(file: IO[bytes], data: Any) -> None:
-    rest = memoryview(data.reshape(-1).view(np.uint8) if isinstance(data, np.ndarray) else data)
+    rest = memoryview(data.reshape(-1).view(np.uint8).data if isinstance(data, np.ndarray) else data)
     while rest:
         rest = rest[file.write(rest) :]

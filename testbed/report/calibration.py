@@ -27,7 +27,9 @@ def calibration_fields(calibration: Calibration) -> dict[str, Any]:
         fields |= {
             "tap_powers": [group.tap_powers.tolist() for group in statistics.groups],
             "noise_floor": statistics.noise_floor,
-            "interference_to_noise_db": float(decibels(statistics.interference.diagonal().real.mean() / statistics.noise_floor)),
+            "interference_to_noise_db": float(
+                decibels(statistics.interference.diagonal().real.mean() / statistics.noise_floor)
+            ),
             "fading": statistics.fading and fading_fields(statistics.fading),
         }
     return fields | {"warnings": list(calibration.warnings)}
@@ -43,14 +45,18 @@ def _statistics(statistics: Statistics, geometry: Geometry | None) -> Figure:
     } | {"interference and noise": statistics.interference / statistics.noise_floor}
     azimuths = np.linspace(-90, 90, 1441)
     for label, covariance in curves.items():
-        style: dict[str, Any] = {"label": label, "lw": 1.2} | ({"color": GREY} if label.startswith("interference") else {})
+        style: dict[str, Any] = {"label": label, "lw": 1.2} | (
+            {"color": GREY} if label.startswith("interference") else {}
+        )
         if geometry:
             angles.plot(azimuths, decibels(geometry.power_by_azimuth(covariance, azimuths)), **style)
         else:
             angles.plot(decibels(covariance.diagonal().real), **style)
         values = np.linalg.eigvalsh(covariance)[::-1]
         eigenvalues.plot(np.arange(len(values)) + 1, decibels(values), ".-", **style)
-    angles.set(title="Power against angle", xlabel="azimuth (degrees)" if geometry else "element", ylabel="dB above the noise")
+    angles.set(
+        title="Power against angle", xlabel="azimuth (degrees)" if geometry else "element", ylabel="dB above the noise"
+    )
     eigenvalues.set(title="Eigenvalues", xlabel="rank", ylabel="dB above the noise")
     for axes, lowest in ((angles, -20), (eigenvalues, -30)):
         axes.set_ylim(lowest, decibels(max(covariance.trace().real for covariance in curves.values())) + 3)
@@ -70,9 +76,13 @@ def _elements(errors: ArrayErrors) -> Figure:
 
 
 def calibration_figures(calibration: Calibration) -> dict[str, Figure]:
-    figures = {"statistics": _statistics(calibration.statistics, calibration.geometry)} if calibration.statistics else {}
+    figures = (
+        {"statistics": _statistics(calibration.statistics, calibration.geometry)} if calibration.statistics else {}
+    )
     return figures | ({"element errors": _elements(calibration.errors)} if calibration.errors else {})
 
 
 def calibration_report(calibration: Calibration, title: str) -> str:
-    return html_page(title, field_rows(calibration_fields(calibration)), calibration.warnings, calibration_figures(calibration))
+    return html_page(
+        title, field_rows(calibration_fields(calibration)), calibration.warnings, calibration_figures(calibration)
+    )

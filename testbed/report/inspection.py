@@ -15,7 +15,9 @@ def inspection_figure(inspection: Inspection) -> Figure:
     levels.set(title="Levels", xlabel="channel", ylabel="dB")
     lags.bar(channels, fields["lags"], color=RED)
     lags.set(title="Lag behind channel 0", xlabel="channel", ylabel="samples")
-    eigenvalues.plot(channels + 1, np.maximum(fields["eigenvalues_db"], fields["eigenvalues_db"][0] - 80), "o-", color=BLUE)
+    eigenvalues.plot(
+        channels + 1, np.maximum(fields["eigenvalues_db"], fields["eigenvalues_db"][0] - 80), "o-", color=BLUE
+    )
     eigenvalues.set(title="Eigenvalues", xlabel="rank", ylabel="dB")
     if inspection.spectrum is not None:
         angles.plot(AZIMUTHS, decibels(inspection.spectrum), color=BLUE)

@@ -21,7 +21,9 @@ pre { background: #f6f6f6; padding: 1rem; overflow: auto }
 """
 
 
-def new_figure(rows: int = 1, columns: int = 1, height: float = 3.6, width: float = 9.0, **sharing: Any) -> tuple[Figure, list[Axes]]:
+def new_figure(
+    rows: int = 1, columns: int = 1, height: float = 3.6, width: float = 9.0, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(width, height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
     for each in axes:
@@ -40,27 +42,54 @@ def shade_sectors(axes: Axes, groups: Iterable[Group]) -> None:
     for group in groups:
         for sector in set(map(tuple, group.sectors or [])):
             label = "tracked users" if group.track else "interferers"
-            axes.axvspan(sector[0] - 0.05, sector[1] + 0.05, color=GREEN if group.track else RED, alpha=0.18, lw=0, label=None if label in labelled else label)
+            axes.axvspan(
+                sector[0] - 0.05,
+                sector[1] + 0.05,
+                color=GREEN if group.track else RED,
+                alpha=0.18,
+                lw=0,
+                label=None if label in labelled else label,
+            )
             labelled.add(label)
 
 
 def azimuth_range(groups: Iterable[Group]) -> tuple[float, float]:
-    edges = [edge for group in groups for sector in group.sectors or [] for edge in (*sector[:2], sector[0] + group.drift_deg)]
+    edges = [
+        edge
+        for group in groups
+        for sector in group.sectors or []
+        for edge in (*sector[:2], sector[0] + group.drift_deg)
+    ]
     if not edges:
         return -90, 90
     limit, margin = (180 if max(map(abs, edges)) > 90 else 90), max(10, (max(edges) - min(edges)) / 6)
     return max(min(edges) - margin, -limit), min(max(edges) + margin, limit)
 
 
-def html_page(title: str, rows: Iterable[tuple[str, str]], warnings: Iterable[str], figures: Mapping[str, Figure], listing: str = "") -> str:
+def html_page(
+    title: str,
+    rows: Iterable[tuple[str, str]],
+    warnings: Iterable[str],
+    figures: Mapping[str, Figure],
+    listing: str = "",
+) -> str:
     """Return one self-contained page. Every text is escaped."""
-    parts = [f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>', f"<h1>{escape(title)}</h1><ul>"]
+    parts = [
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>',
+        f"<h1>{escape(title)}</h1><ul>",
+    ]
     parts += [f"<li>{escape(warning)}</li>" for warning in warnings]
-    parts += ["</ul><table>", *(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in rows), "</table>"]
+    parts += [
+        "</ul><table>",
+        *(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in rows),
+        "</table>",
+    ]
     for name, figure in figures.items():
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=110)
-        parts.append(f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">')
+        parts.append(
+            f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+        )
     if listing:
         parts.append(f"<details><summary>The experiment</summary><pre>{escape(listing)}</pre></details>")
     return "\n".join([*parts, "</html>\n"])

@@ -27,11 +27,22 @@ def _errors(result: "Result") -> Figure:
     figure, (error, nis) = new_figure(2, height=5, sharex=True, height_ratios=(3, 1.2))
     for index, (name, group) in enumerate(result.groups.items()):
         curves, alone = group.curves, len(result.groups) == 1
-        lines = (("measured", curves.measured, ORANGE, "-"), ("predicted", curves.predicted, BLUE, "-"), ("bound: every element digitised", curves.bound, GREY, "--"))
+        lines = (
+            ("measured", curves.measured, ORANGE, "-"),
+            ("predicted", curves.predicted, BLUE, "-"),
+            ("bound: every element digitised", curves.bound, GREY, "--"),
+        )
         for label, values, colour, style in lines if alone else lines[: 1 if np.isfinite(curves.measured).any() else 2]:
             symbols, means = _smoothed(curves.symbol, values)
             if len(symbols):
-                error.plot(symbols, decibels(means), style, color=colour if alone else f"C{index}", lw=1.4, label=label if alone else f"{plain(name)}, {label}")
+                error.plot(
+                    symbols,
+                    decibels(means),
+                    style,
+                    color=colour if alone else f"C{index}",
+                    lw=1.4,
+                    label=label if alone else f"{plain(name)}, {label}",
+                )
         nis.plot(*_smoothed(curves.symbol, curves.nis), color=BLUE if alone else f"C{index}", lw=1)
     error.set(title="Channel error", ylabel="mean squared error (dB)")
     error.legend(frameon=False, ncols=3, fontsize="small")
@@ -57,10 +68,22 @@ def _beams(result: "Result", group: "GroupResult") -> Figure:
     if last.get_legend_handles_labels()[0]:
         last.legend(frameon=False, loc="upper right", fontsize="small")
     strongest = np.array([np.max(abs(weights.conj().T @ rays) ** 2, axis=0) for weights in group.beams / norms])
-    mesh = used.pcolormesh(axis, group.beam_symbol, decibels(strongest), vmin=-20, vmax=0 if geometry else None, shading="nearest", rasterized=True)
+    mesh = used.pcolormesh(
+        axis,
+        group.beam_symbol,
+        decibels(strongest),
+        vmin=-20,
+        vmax=0 if geometry else None,
+        shading="nearest",
+        rasterized=True,
+    )
     figure.colorbar(mesh, ax=used, label="best beam's gain (dB)")
     used.grid(False)
-    used.set(title=f"Which beams were used when: the last {len(strongest)} blocks", ylabel="air time (symbols)", xlabel="azimuth (degrees)" if geometry else "element")
+    used.set(
+        title=f"Which beams were used when: the last {len(strongest)} blocks",
+        ylabel="air time (symbols)",
+        xlabel="azimuth (degrees)" if geometry else "element",
+    )
     return figure
 
 

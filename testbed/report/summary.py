@@ -8,7 +8,14 @@ def _db(value: float | None) -> str:
 
 
 def _errors(summary: dict[str, Any]) -> str:
-    return ", ".join(f"{word} {_db(summary[key])}" for word, key in (("predicted", "steady_predicted_mse_db"), ("measured", "steady_measured_mse_db"), ("bound", "steady_bound_db")))
+    return ", ".join(
+        f"{word} {_db(summary[key])}"
+        for word, key in (
+            ("predicted", "steady_predicted_mse_db"),
+            ("measured", "steady_measured_mse_db"),
+            ("bound", "steady_bound_db"),
+        )
+    )
 
 
 def describe_fading(fading: dict[str, Any]) -> str:
@@ -19,7 +26,9 @@ def describe_fading(fading: dict[str, Any]) -> str:
 
 def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     groups = summary["groups"]
-    rows = [("Steady error" + (f", {name}" if len(groups) > 1 else ""), _errors(group)) for name, group in groups.items()]
+    rows = [
+        ("Steady error" + (f", {name}" if len(groups) > 1 else ""), _errors(group)) for name, group in groups.items()
+    ]
     if summary["nis"] is not None:
         rows.append(("NIS", f"{summary['nis']:.3f} (1 when the model fits)"))
     for user, ber in enumerate(summary.get("ber") or []):
@@ -32,13 +41,21 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         *rows,
         ("Model", f"{summary['states']} states, {describe_fading(summary['fading'])}"),
         ("Symbols", f"{summary['symbols']:,} at {summary['symbols_per_s']:,.0f} a second"),
-        ("Frames", f"{summary['frames_sent']:,} sent, {summary['frames_received']:,} received, {summary['frames_lost']:,} lost"),
+        (
+            "Frames",
+            f"{summary['frames_sent']:,} sent, {summary['frames_received']:,} received, {summary['frames_lost']:,} "
+            "lost",
+        ),
     ]
 
 
 def _short(value: Any) -> str:
     if isinstance(value, dict):
-        return describe_fading(value) if "model" in value else ", ".join(f"{key} = {_short(each)}" for key, each in value.items())
+        return (
+            describe_fading(value)
+            if "model" in value
+            else ", ".join(f"{key} = {_short(each)}" for key, each in value.items())
+        )
     if isinstance(value, list):
         return ", ".join(f"[{_short(each)}]" if isinstance(each, list) else _short(each) for each in value) or "none"
     return "none" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -48,6 +48,7 @@ class RemoteFrontEnd:
         self._weights: np.ndarray | None = None
         self._frames: NodeConnection | None = None
         self._truth: NodeConnection | None = None
+        self._truth_from = 0  # the truth of earlier requests may have gone with a broken connection
         self._alive = False
         try:
             self._join(resume=False)
@@ -76,7 +77,9 @@ class RemoteFrontEnd:
                 return
             if message and not waiting:
                 deadline, waiting = time.monotonic() + _OPENING_S, True
-        raise RadioError(f"No node answers at {self._address}. Start one with `testbed serve`, or check frontend.address.")
+        raise RadioError(
+            f"No node answers at {self._address}. Start one with `testbed serve`, or check frontend.address."
+        )
 
     def _open_truth(self) -> None:
         self._truth = self._connect()
@@ -135,7 +138,9 @@ class RemoteFrontEnd:
             if self._failure and self._failure.sequence <= sequence:
                 raise _error(self._failure)
             if (now := time.monotonic()) > deadline:
-                raise RadioError(f"The node at {self._address} sent no frame for {self._patience_s:g} s. It or its radio hangs.")
+                raise RadioError(
+                    f"The node at {self._address} sent no frame for {self._patience_s:g} s. It or its radio hangs."
+                )
             if now >= ping_at or (self._arrived and not hurried):
                 self._frames.send(wire.encode(wire.Ping(self._requested)))
                 ping_at, hurried = now + _PING_S, True
@@ -180,15 +185,15 @@ class RemoteFrontEnd:
             self._open_truth()
         self._truth_from = self._requested
 
-    _truth_from = 0  # the truth of earlier requests may have gone with a broken connection
-
     def _truth_of(self, sequence: int) -> Truth | None:
         wait_s = _TRUTH_S if sequence >= self._truth_from else 0.05
         with suppress(RadioError):
             while self._truth and max(self._truths, default=-1) < sequence and (parts := self._truth.receive(wait_s)):
                 message = wire.decode(parts)
                 if isinstance(message.body, wire.TruthHeader) and "symbols" in message.arrays:
-                    self._truths[message.body.sequence] = Truth(message.arrays.pop("symbols"), list(message.arrays.values()))
+                    self._truths[message.body.sequence] = Truth(
+                        message.arrays.pop("symbols"), list(message.arrays.values())
+                    )
         truth = self._truths.get(sequence)
         self._truths = {later: each for later, each in self._truths.items() if later > sequence}
         return truth

@@ -20,7 +20,7 @@ class Disconnected(RadioError):
 class NodeConnection:
     def __init__(self, address: str, keys: KeyPair | None, node_key: bytes | None) -> None:
         self._address, self._keyed = address, keys is not None
-        self._socket = zmq.Context.instance().socket(zmq.DEALER)
+        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.DEALER)
         configure(self._socket)
         if keys and node_key:
             self._socket.curve_publickey, self._socket.curve_secretkey = keys.public, keys.secret
@@ -45,13 +45,21 @@ class NodeConnection:
             return None
         event = recv_monitor_message(self._events)["event"]
         if event == zmq.EVENT_DISCONNECTED:
-            raise Disconnected(f"The connection to the node at {self._address} broke: it was stopped, frozen or cut off.")
+            raise Disconnected(
+                f"The connection to the node at {self._address} broke: it was stopped, frozen or cut off."
+            )
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            raise RadioError(f"The node at {self._address} does not list this client's key. Give it the .key file with --client.")
+            raise RadioError(
+                f"The node at {self._address} does not list this client's key. Give it the .key file with --client."
+            )
         raise RadioError(self.handshake_problem())
 
     def handshake_problem(self) -> str:
-        cause = "frontend.node_key is not its key, or it runs without keys" if self._keyed else "it may need keys: set frontend.key and frontend.node_key"
+        cause = (
+            "frontend.node_key is not its key, or it runs without keys"
+            if self._keyed
+            else "it may need keys: set frontend.key and frontend.node_key"
+        )
         return f"The node at {self._address} broke off the handshake; {cause}."
 
     def close(self) -> None:

@@ -30,7 +30,9 @@ def generate_keys(stem: Path) -> tuple[Path, Path]:
 
 
 def _key(path: Path, kind: str) -> bytes:
-    found = re.search(rf'^\s*{kind}-key\s*=\s*"([0-9a-zA-Z.:+=^!/*?&<>()\[\]{{}}@%$#-]{{40}})"', read_text(path), re.MULTILINE)
+    found = re.search(
+        rf'^\s*{kind}-key\s*=\s*"([0-9a-zA-Z.:+=^!/*?&<>()\[\]{{}}@%$#-]{{40}})"', read_text(path), re.MULTILINE
+    )
     if not found:
         suffix = ".key_secret" if kind == "secret" else ".key"
         raise InputError(f"{path} holds no {kind} key. Give the {suffix} file that `testbed keygen` wrote.")

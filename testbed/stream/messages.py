@@ -146,7 +146,9 @@ class Message:
 
 
 def encode(body: Any, **arrays: np.ndarray | None) -> list[Any]:
-    present = {name: np.ascontiguousarray(array, _wire_dtype(array)) for name, array in arrays.items() if array is not None}
+    present = {
+        name: np.ascontiguousarray(array, _wire_dtype(array)) for name, array in arrays.items() if array is not None
+    }
     listed = [(name, array.dtype.str, list(array.shape)) for name, array in present.items()]
     return [_ENCODER.encode(_Header(VERSION, body, listed)), *present.values()]
 
@@ -159,7 +161,9 @@ def decode(parts: Sequence[Any]) -> Message:
     """The arrays share the parts' memory."""
     try:
         if (version := msgspec.msgpack.decode(parts[0], type=_Version).version) != VERSION:
-            raise OtherVersion(f"The other end speaks version {version} of the protocol, and this one {VERSION}. Upgrade the older.")
+            raise OtherVersion(
+                f"The other end speaks version {version} of the protocol, and this one {VERSION}. Upgrade the older."
+            )
         header = _DECODER.decode(parts[0])
         arrays = {}
         for (name, dtype, shape), part in zip(header.arrays, parts[1:], strict=True):
@@ -173,7 +177,9 @@ def decode(parts: Sequence[Any]) -> Message:
 
 def encode_welcome(capabilities: Capabilities, has_truth: bool) -> list[Any]:
     limits, geometry = capabilities.limits, capabilities.geometry
-    plain = msgspec.to_builtins({name: getattr(capabilities, name) for name in _PLAIN_CAPABILITIES}, enc_hook=lambda value: value.item())
+    plain = msgspec.to_builtins(
+        {name: getattr(capabilities, name) for name in _PLAIN_CAPABILITIES}, enc_hook=lambda value: value.item()
+    )
     body = Welcome(
         **plain,
         carrier_hz=float(geometry.carrier_hz) if geometry else 0.0,
@@ -193,17 +199,24 @@ def encode_welcome(capabilities: Capabilities, has_truth: bool) -> list[Any]:
 
 def capabilities_from(body: Welcome, arrays: dict[str, np.ndarray]) -> Capabilities:
     shapes = {"positions_m": (body.elements, 3), "chain_of_element": (body.elements,), "response": (body.elements,)}
-    if not 1 <= body.chains <= body.elements <= MAX_ELEMENTS or any(arrays[name].shape != shapes[name] for name in shapes if name in arrays):
+    if not 1 <= body.chains <= body.elements <= MAX_ELEMENTS or any(
+        arrays[name].shape != shapes[name] for name in shapes if name in arrays
+    ):
         raise Malformed(f"The node describes an impossible array of {body.elements} elements and {body.chains} chains.")
     limits = WeightLimits(
-        arrays.get("chain_of_element"), body.phase_steps, arrays.get("gain_levels"), body.phase_only, body.bounded, arrays.get("response")
+        arrays.get("chain_of_element"),
+        body.phase_steps,
+        arrays.get("gain_levels"),
+        body.phase_only,
+        body.bounded,
+        arrays.get("response"),
     )
     geometry = Geometry(arrays["positions_m"], body.carrier_hz) if "positions_m" in arrays else None
     return Capabilities(geometry=geometry, limits=limits, **{name: getattr(body, name) for name in _PLAIN_CAPABILITIES})
 
 
 def encode_frame(frame: Frame, request: Request, asked: np.ndarray) -> list[Any]:
-    fields = {name: getattr(frame, name) for name in _FRAME_FIELDS} | {"sequence": request.sequence}
+    fields: dict[str, Any] = {name: getattr(frame, name) for name in _FRAME_FIELDS} | {"sequence": request.sequence}
     fields = {name: value.item() if isinstance(value, np.generic) else value for name, value in fields.items()}
     return encode(
         FrameHeader(weights_id=request.weights_id, **fields),
@@ -226,10 +239,21 @@ def frame_from(header: FrameHeader, arrays: dict[str, np.ndarray], request: Requ
     """Return the frame, once it is seen to answer the request."""
     samples, weights = arrays.get("samples", np.zeros(0)), arrays.get("weights", asked)
     count = len(samples) if samples.ndim == 2 else 0
-    shapes = {"samples": (count, asked.shape[2]), "weights": asked.shape, "reference": (count,), "elements": (count, asked.shape[1])}
-    fits = all(arrays[name].shape == shape and arrays[name].dtype.kind == "c" for name, shape in shapes.items() if name in arrays)
+    shapes = {
+        "samples": (count, asked.shape[2]),
+        "weights": asked.shape,
+        "reference": (count,),
+        "elements": (count, asked.shape[1]),
+    }
+    fits = all(
+        arrays[name].shape == shape and arrays[name].dtype.kind == "c"
+        for name, shape in shapes.items()
+        if name in arrays
+    )
     in_range = 0 < count <= request.symbols and 0 <= header.start < 1 << 62 and header.missed >= 0
     if not (fits and in_range) or (header.weights_id, header.block) != (request.weights_id, request.block):
         raise Malformed(f"Frame {header.sequence} is not what was asked for.")
-    optional = {name: arrays.get(name) for name in ("offsets", "reference", "elements")}
-    return Frame(samples=samples, weights=weights, **optional, **{name: getattr(header, name) for name in _FRAME_FIELDS})
+    optional: dict[str, Any] = {name: arrays.get(name) for name in ("offsets", "reference", "elements")}
+    return Frame(
+        samples=samples, weights=weights, **optional, **{name: getattr(header, name) for name in _FRAME_FIELDS}
+    )

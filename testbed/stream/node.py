@@ -182,7 +182,11 @@ class Node:
     def _open(self, arrays: dict[str, np.ndarray]) -> FrontEnd:
         front_end = self._open_front_end()
         try:
-            return CorrectedFrontEnd(front_end, ArrayErrors(arrays["response"], arrays["chain_delays"])) if arrays else front_end
+            return (
+                CorrectedFrontEnd(front_end, ArrayErrors(arrays["response"], arrays["chain_delays"]))
+                if arrays
+                else front_end
+            )
         except BaseException:
             front_end.close()
             raise
@@ -207,7 +211,9 @@ class Node:
             return
         if truth and session.truth_peer:
             channels = {f"group{index}": channel for index, channel in enumerate(truth.channels)}
-            self._send(session.truth_peer, wire.encode(wire.TruthHeader(request.sequence), symbols=truth.symbols, **channels))
+            self._send(
+                session.truth_peer, wire.encode(wire.TruthHeader(request.sequence), symbols=truth.symbols, **channels)
+            )
         self._send(session.peer, parts)
         session.sent += 1
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from drivers.frontend import Frame
 from drivers.numerics import ComplexArray, RealArray, adjoint
+from drivers.waveform.known import KnownSignal
 from testbed.tracking.kalman import KalmanFilter
 from testbed.tracking.model import Projection
-from drivers.waveform.known import KnownSignal
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,9 @@ class Alignment:
     cost: float  # minus the log-likelihood
 
 
-def align(kalman: KalmanFilter, signal: KnownSignal, frame: Frame, projection: Projection, white: ComplexArray) -> Alignment:
+def align(
+    kalman: KalmanFilter, signal: KnownSignal, frame: Frame, projection: Projection, white: ComplexArray
+) -> Alignment:
     """Find the likeliest symbol shift and user phases, and widen the filter's covariance by the phases' doubt.
 
     The receiver finds timing by the energy on all taps, which cannot tell neighbouring shifts apart while the
@@ -34,11 +36,15 @@ def align(kalman: KalmanFilter, signal: KnownSignal, frame: Frame, projection: P
     best = min(candidates, key=lambda candidate: candidate.cost)
     turning = kalman.state.reshape(-1, model.users, model.rank)
     directions = np.einsum("pkr,kj->pkrj", turning, np.diag(np.sqrt(best.variances))).reshape(-1, model.users)
-    kalman.uncertainty = replace(kalman.uncertainty, matrix=kalman.uncertainty.matrix + directions @ adjoint(directions))
+    kalman.uncertainty = replace(
+        kalman.uncertainty, matrix=kalman.uncertainty.matrix + directions @ adjoint(directions)
+    )
     return best
 
 
-def _fit(kalman: KalmanFilter, shift: int, regressors: ComplexArray, projection: Projection, white: ComplexArray) -> Alignment:
+def _fit(
+    kalman: KalmanFilter, shift: int, regressors: ComplexArray, projection: Projection, white: ComplexArray
+) -> Alignment:
     model, outputs = kalman.model, len(projection.gain)
     flat = regressors.reshape(len(regressors), -1)
     noise = np.linalg.pinv(adjoint(flat) @ flat, hermitian=True)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from drivers.numerics import IntArray, RealArray, runs
+from drivers.waveform.known import KnownSignal
 from testbed.tracking.cycle import covariance_distance
 from testbed.tracking.kalman import Riccati
 from testbed.tracking.model import ChannelModel
-from drivers.waveform.known import KnownSignal
 
 
 def error_bound(

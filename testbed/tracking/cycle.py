@@ -45,7 +45,9 @@ class PeriodicGains:
     ) -> None:
         self.covariance, self.errors = covariance, errors
         size = len(covariance)
-        maps = [_compose([_linear_map(step, projection, chains) for step in steps], size) for steps, projection in blocks]
+        maps = [
+            _compose([_linear_map(step, projection, chains) for step in steps], size) for steps, projection in blocks
+        ]
         carry, feed = _compose(maps, size)
         self._blocks = [(_single(each.T), _single(fed.T)) for each, fed in maps]
         self._feed = _single(feed.T)

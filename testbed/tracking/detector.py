@@ -53,9 +53,11 @@ class Detector:
         decided = np.where(is_data, constellation.points(constellation.nearest(detection.symbols)), detection.symbols)
         # The odds are judged from the variance alone: picking symbols by their own noise would bias the channel.
         sure = constellation.spacing**2 / 4 > _SURE / 2 * detection.variances
-        regressors, usable = delay_line(decided, taps), delay_line(sure, taps).all(axis=(1, 2))
+        regressors, usable = delay_line(decided, taps), np.asarray(delay_line(sure, taps).all(axis=(1, 2)))
         for piece in detection.pieces:
-            rows = slice(piece.start - detection.pieces[0].start, piece.start - detection.pieces[0].start + len(piece.samples))
+            rows = slice(
+                piece.start - detection.pieces[0].start, piece.start - detection.pieces[0].start + len(piece.samples)
+            )
             turned = regressors[rows] * piece.turns[:, :, None]
             for first, end, use in runs(usable[rows]):
                 if use:

@@ -48,9 +48,9 @@ def equalise(
         matches.append((weighted @ piece.samples[:, :, None])[:, :, 0])
     gram, match = np.concatenate(grams), np.concatenate(matches)
     count, first = len(gram) + taps - 1, pieces[0].start + shift - taps + 1
-    place = ((np.arange(len(gram))[:, None, None] + taps - 1 - np.arange(taps)) * users + np.arange(users)[:, None]).reshape(
-        len(gram), -1
-    )
+    place = (
+        (np.arange(len(gram))[:, None, None] + taps - 1 - np.arange(taps)) * users + np.arange(users)[:, None]
+    ).reshape(len(gram), -1)
     normal, right = np.zeros((count * users, count * users), complex), np.zeros(count * users, complex)
     np.add.at(normal, (place[:, :, None], place[:, None, :]), gram)
     np.add.at(right, place, match)

@@ -63,10 +63,12 @@ class Step:
         observed, unexplained = samples, 0.0
         if self.correlator is not None:
             observed = self.correlator @ samples
-            unexplained = np.vdot(samples, samples).real - np.vdot(observed, observed).real
+            unexplained = float(np.vdot(samples, samples).real) - float(np.vdot(observed, observed).real)
         innovation = self.whitening @ (observed.ravel() - self.observation @ state)
         conjugate = innovation.conj()
-        return advance(self.transition, state) + (conjugate @ self.gain).conj(), (conjugate @ innovation).real + unexplained
+        return advance(self.transition, state) + (conjugate @ self.gain).conj(), (
+            conjugate @ innovation
+        ).real + unexplained
 
     @property
     def log_determinant(self) -> float:
@@ -95,8 +97,8 @@ def _symbol_motion(fading: Fading, symbols: int, outputs: int) -> _Motion:
             among[early, late] = among[late, early] = moves[late - early][0][0] @ moves[early + 1][1][:, 0]
     reach = np.array([moves[place + 1][0][0] for place in range(symbols)])
     to_last = np.array([moves[symbols - place - 1][0] @ moves[place + 1][1][:, 0] for place in range(symbols)])
-    among = np.kron(among, np.ones((outputs, outputs)))
-    return _Motion(*moves[symbols], reach.repeat(outputs, axis=0), among, to_last.repeat(outputs, axis=0))
+    by_output = np.kron(among, np.ones((outputs, outputs)))
+    return _Motion(*moves[symbols], reach.repeat(outputs, axis=0), by_output, to_last.repeat(outputs, axis=0))
 
 
 @lru_cache(maxsize=128)
@@ -111,7 +113,10 @@ def _mean_motion(fading: Fading, symbols: int, observations: int) -> _Motion:
     to_last = np.mean([fading.over(symbols - time)[0] @ each for time, each in zip(times, new, strict=True)], axis=0)
     rows = (observations, 1)
     return _Motion(
-        *fading.over(symbols), np.tile(reach, rows), np.full((observations, observations), among), np.tile(to_last, rows)
+        *fading.over(symbols),
+        np.tile(reach, rows),
+        np.full((observations, observations), among),
+        np.tile(to_last, rows),
     )
 
 
@@ -128,7 +133,9 @@ class Riccati:
     def predict(self, before: Uncertainty, time: int) -> Uncertainty:
         if time == before.time:
             return before
-        return Uncertainty(self._spread(before.matrix, *fading_over(self.model.fading, time - before.time)), time, before.steps)
+        return Uncertainty(
+            self._spread(before.matrix, *fading_over(self.model.fading, time - before.time)), time, before.steps
+        )
 
     def _spread(self, covariance: ComplexArray, transition: RealArray, new: RealArray) -> ComplexArray:
         size, order = self.model.size, len(transition)

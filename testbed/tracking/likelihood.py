@@ -9,7 +9,11 @@ from testbed.tracking.tracker import Observation, Tracker
 
 
 def first_guess(smooth: bool, coherence_symbols: float = 1e4) -> Fading:
-    return SmoothFading(min(2 / coherence_symbols, 0.05)) if smooth else GaussMarkovFading(1 - 1 / max(coherence_symbols, 2))
+    return (
+        SmoothFading(min(2 / coherence_symbols, 0.05))
+        if smooth
+        else GaussMarkovFading(1 - 1 / max(coherence_symbols, 2))
+    )
 
 
 def likeliest_fading(model: ChannelModel, observations: Iterable[Observation]) -> Fading:

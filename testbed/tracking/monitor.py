@@ -31,7 +31,9 @@ class FitMonitor:
         # The margin leaves room for statistics that were measured, and so are only nearly right.
         if found.sum() > 4 * learned.sum() + 30:
             return "power arrives from directions, or at a level, that they rule out"
-        if self._too_faint(model.powers * learned, model.powers @ found, kalman.uncertainty.time, model.fading.coherence_symbols):
+        if self._too_faint(
+            model.powers * learned, model.powers @ found, kalman.uncertainty.time, model.fading.coherence_symbols
+        ):
             return "the beams catch far less power than expected"
         self._energy += sum(each.innovation_energy.sum() for each in estimates)
         self._dimensions += sum(each.innovation_dimensions.sum() for each in estimates)

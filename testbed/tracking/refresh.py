@@ -70,13 +70,21 @@ class Refresher:
         while index + self._dwell_blocks <= len(frame.weights):
             match = np.flatnonzero(abs(self._signatures - _signature(frame.weights[index])) < 1e-9)
             rows = slice(index * frame.block, (index + self._dwell_blocks) * frame.block)
-            if not len(match) or not np.allclose(frame.weights[index : index + self._dwell_blocks], self._sets[match[0]]):
+            if not len(match) or not np.allclose(
+                frame.weights[index : index + self._dwell_blocks], self._sets[match[0]]
+            ):
                 index += 1
                 continue
             index += self._dwell_blocks
             regressors, known = (each[rows] for each in self._tracker.signal.of(frame))
             if known.sum() >= 0.8 * self._window:
-                look = take_look(int(match[0]), frame.start, regressors[known].reshape(known.sum(), -1), frame.samples[rows][known], 1)
+                look = take_look(
+                    int(match[0]),
+                    frame.start,
+                    regressors[known].reshape(known.sum(), -1),
+                    frame.samples[rows][known],
+                    1,
+                )
                 self._looks.append(look)
                 self._taken, self.look_symbols = self._taken + 1, self.look_symbols + len(known)
                 surprised = surprised or (frame.continuous and self._surprising(look))
@@ -95,7 +103,11 @@ class Refresher:
     def refit_if_due(self) -> bool:
         if self._due is None or self._taken < self._due:
             return False
-        self._due = self._taken + max(len(self._sets), self._taken // 3) if self._taken < 2 * (self._looks.maxlen or 0) else None
+        self._due = (
+            self._taken + max(len(self._sets), self._taken // 3)
+            if self._taken < 2 * (self._looks.maxlen or 0)
+            else None
+        )
         model = self._fitted(self._looks)
         if model is not None:
             self._tracker.adopt(model)

@@ -8,13 +8,13 @@ import numpy as np
 
 from drivers.frontend import Frame
 from drivers.numerics import BoolArray, ComplexArray, IntArray, RealArray, oscillator, runs
+from drivers.waveform.known import KnownSignal
 from testbed.tracking import cycle
 from testbed.tracking.alignment import align
 from testbed.tracking.detector import Detector
 from testbed.tracking.equaliser import DataPiece
 from testbed.tracking.kalman import KalmanFilter, Step, Uncertainty
 from testbed.tracking.model import ChannelModel, Projection
-from drivers.waveform.known import KnownSignal
 
 HELD_PERIOD = 256  # the least symbols in a period of held beams
 
@@ -121,7 +121,9 @@ class Tracker:
         period = cycle.cycle_period(sets * block, self.signal.period, HELD_PERIOD if sets == 1 else 1)
         return period if self.periodic and period and cycle.foldable(self.model, period, chains) else None
 
-    def _rows(self, frame: Frame, first: int, count: int, rows: list[tuple[ComplexArray, float, float, int]]) -> Estimates:
+    def _rows(
+        self, frame: Frame, first: int, count: int, rows: list[tuple[ComplexArray, float, float, int]]
+    ) -> Estimates:
         edges = np.append(np.arange(first, first + count, frame.block), first + count)
         states, errors, energy, dimensions = (np.array(column) for column in zip(*rows, strict=True))
         return Estimates(self.model, frame.start + edges[1:] - 1, np.diff(edges), states, errors, energy, dimensions)
@@ -142,7 +144,13 @@ class Tracker:
         return self._rows(frame, 0, len(frame.samples), rows)
 
     def _exact(
-        self, frame: Frame, first: int, pilots: ComplexArray, known: BoolArray, turns: ComplexArray | None = None, shift: int = 0
+        self,
+        frame: Frame,
+        first: int,
+        pilots: ComplexArray,
+        known: BoolArray,
+        turns: ComplexArray | None = None,
+        shift: int = 0,
     ) -> tuple[Estimates, list[tuple[list[Step], Projection]]]:
         """Use as many symbols as there are pilots, from symbol `first` of the frame, which begins a block."""
         kalman, rows, blocks, all_known = self.kalman, [], [], bool(known.all())
@@ -157,7 +165,9 @@ class Tracker:
                 samples = frame.samples[first:][part]
                 white = projection.whiten(samples)
                 if not is_known:
-                    own = np.full((high - low, self.model.users), self.signal.amplitude) if turns is None else turns[part]
+                    own = (
+                        np.full((high - low, self.model.users), self.signal.amplitude) if turns is None else turns[part]
+                    )
                     data.append(DataPiece(start, weights, projection, white, own))
                     continue
                 if frame.continuous:
@@ -168,7 +178,11 @@ class Tracker:
                 blocks.append((steps, projection))
                 self.observations.append(Observation(start, pilots[part], weights, samples))
                 # With held beams the end of a block is no special moment, so every symbol counts.
-                if len(frame.weights) == 1 < len(frame.samples) / frame.block and all_known and before.time == start - 1:
+                if (
+                    len(frame.weights) == 1 < len(frame.samples) / frame.block
+                    and all_known
+                    and before.time == start - 1
+                ):
                     error = kalman.riccati.mean_error(before, steps)
             last = frame.start + first + offset + count - 1
             state = kalman.state if kalman.uncertainty.time == last else kalman.forecast(last)
@@ -211,7 +225,11 @@ class Tracker:
                 estimates, blocks = self._exact(frame, first, *self.signal.expected(frame.start + first, count))
                 results.append(estimates)
                 after = self.kalman.uncertainty.matrix
-                if unbroken and not self._gains and cycle.covariance_distance(self.model, before.matrix, after) < cycle.SETTLED:
+                if (
+                    unbroken
+                    and not self._gains
+                    and cycle.covariance_distance(self.model, before.matrix, after) < cycle.SETTLED
+                ):
                     self._gains = cycle.PeriodicGains(blocks, frame.samples.shape[1], after, estimates.errors)
             first += count
         return results

@@ -9,14 +9,32 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.adi.emulator.devices import Ad9361, Adar1000, Core, Device, ad9081_cores, adc_core, dac_core, phaser_support
+from drivers.adi.emulator.devices import (
+    Ad9361,
+    Adar1000,
+    Core,
+    Device,
+    ad9081_cores,
+    adc_core,
+    dac_core,
+    phaser_support,
+)
 from drivers.adi.emulator.iiod import IiodServer
 from drivers.clock import AirClock, Clock
 from drivers.numerics import ComplexArray, IntArray
 from drivers.sim.air import Air, Emission, jittered
 
 # For each element from the first: its chip and that chip's input. Then each chip's index in rx().
-_PHASER_INPUTS = [("BEAM1", 2), ("BEAM1", 3), ("BEAM1", 0), ("BEAM1", 1), ("BEAM0", 2), ("BEAM0", 3), ("BEAM0", 0), ("BEAM0", 1)]
+_PHASER_INPUTS = [
+    ("BEAM1", 2),
+    ("BEAM1", 3),
+    ("BEAM1", 0),
+    ("BEAM1", 1),
+    ("BEAM0", 2),
+    ("BEAM0", 3),
+    ("BEAM0", 0),
+    ("BEAM0", 1),
+]
 _PHASER_OUTPUTS = {"BEAM1": 1, "BEAM0": 0}
 _XBAND_ELEMENTS = {
     "1_1": (2, 6, 5, 1), "1_2": (4, 8, 7, 3), "1_3": (10, 14, 13, 9), "1_4": (12, 16, 15, 11),
@@ -27,7 +45,9 @@ _NOMINAL_DAC_RMS = 4096  # with the experiment's transmit gain, this gives the e
 
 
 def _xband_amplitude(code: float) -> float:
-    return float(10 ** (np.interp(code, [0, 4, 10, 18, 34, 60, 95, 117, 127], [-40, -18, -15, -12, -9, -6, -3, -1, 0]) / 20))
+    return float(
+        10 ** (np.interp(code, [0, 4, 10, 18, 34, 60, 95, 117, 127], [-40, -18, -15, -12, -9, -6, -3, -1, 0]) / 20)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +76,9 @@ class Bench:
         self._chips: dict[str, Adar1000] = {}
         self._phys: list[Ad9361] = []
         self._sender: tuple[Ad9361, Core] | None = None
-        contexts = {"phaser": self._phaser, "xband": self._xband, "fmcomms5": self._fmcomms5, "ad9361": self._ad9361}[settings.kit]()
+        contexts = {"phaser": self._phaser, "xband": self._xband, "fmcomms5": self._fmcomms5, "ad9361": self._ad9361}[
+            settings.kit
+        ]()
         self._adc.fill = self._fill
         if settings.transmitter not in (None, "phaser"):
             channels = 1 if settings.transmitter == "pluto" and air.world.tracked[0].users == 1 else 2
@@ -64,11 +86,16 @@ class Bench:
             contexts["transmitter.uri"] = [*self._sender, adc_core("cf-ad9361-lpc", channels)]
         lock = threading.Lock()
         self.servers = {
-            key: IiodServer(devices, lock, first_port and first_port + index) for index, (key, devices) in enumerate(contexts.items())
+            key: IiodServer(devices, lock, first_port and first_port + index)
+            for index, (key, devices) in enumerate(contexts.items())
         }
 
     def _ad9361(self) -> dict[str, list[Device]]:
-        self._phys, self._adc, self._dac = [Ad9361()], adc_core("cf-ad9361-lpc", 2), dac_core("cf-ad9361-dds-core-lpc", 2)
+        self._phys, self._adc, self._dac = (
+            [Ad9361()],
+            adc_core("cf-ad9361-lpc", 2),
+            dac_core("cf-ad9361-dds-core-lpc", 2),
+        )
         return {"frontend.uri": [*self._phys, self._dac, self._adc]}
 
     def _fmcomms5(self) -> dict[str, list[Device]]:
@@ -79,16 +106,25 @@ class Bench:
     def _phaser(self) -> dict[str, list[Device]]:
         pluto = self._ad9361()["frontend.uri"]
         self._sender = self._phys[0], self._dac
-        self._chips = {f"BEAM{index}": Adar1000(f"adar1000_{index}", f"BEAM{index}", lambda code: code / 127) for index in (0, 1)}
+        self._chips = {
+            f"BEAM{index}": Adar1000(f"adar1000_{index}", f"BEAM{index}", lambda code: code / 127) for index in (0, 1)
+        }
         self._inputs, self._outputs = _PHASER_INPUTS, _PHASER_OUTPUTS
         self._synthesiser, self._pins, monitor = phaser_support()
-        return {"frontend.uri": [*self._chips.values(), self._synthesiser, self._pins, monitor], "frontend.sdr_uri": pluto}
+        return {
+            "frontend.uri": [*self._chips.values(), self._synthesiser, self._pins, monitor],
+            "frontend.sdr_uri": pluto,
+        }
 
     def _xband(self) -> dict[str, list[Device]]:
-        self._chips = {place: Adar1000("adar1000", f"adar1000_csb_{place}", _xband_amplitude) for place in _XBAND_ELEMENTS}
+        self._chips = {
+            place: Adar1000("adar1000", f"adar1000_csb_{place}", _xband_amplitude) for place in _XBAND_ELEMENTS
+        }
         for chip in self._chips.values():
             chip.add(rx_en=1)  # as the platform's boot script leaves it
-        wired = {element: (place, channel) for place, row in _XBAND_ELEMENTS.items() for channel, element in enumerate(row)}
+        wired = {
+            element: (place, channel) for place, row in _XBAND_ELEMENTS.items() for channel, element in enumerate(row)
+        }
         self._inputs, self._outputs = [wired[element] for element in range(1, 33)], _XBAND_OUTPUTS
         self._adc, transmit = ad9081_cores()
         return {"frontend.uri": [*self._chips.values(), self._adc, transmit]}
@@ -110,7 +146,9 @@ class Bench:
         """Return the RF frequency that lands at this chain's DC."""
         settings = self._settings
         if settings.kit == "xband":
-            ncos = sum(self._adc.number("INPUT", f"voltage{chain}_i", f"{name}_nco_frequency") for name in ("main", "channel"))
+            ncos = sum(
+                self._adc.number("INPUT", f"voltage{chain}_i", f"{name}_nco_frequency") for name in ("main", "channel")
+            )
             return settings.carrier_hz + (ncos - settings.if_hz + 2e9) % 4e9 - 2e9
         lo_hz = self._phys[chain // 2].number("OUTPUT", "altvoltage0", "frequency")
         return self._phaser_lo_hz() - lo_hz if settings.kit == "phaser" else lo_hz
@@ -120,7 +158,11 @@ class Bench:
         if self._sender is None:
             return []
         phy, dac = self._sender
-        rf_hz, channels, mirrors = phy.number("OUTPUT", "altvoltage1", "frequency"), [0, 1], settings.upconverter_mirrors
+        rf_hz, channels, mirrors = (
+            phy.number("OUTPUT", "altvoltage1", "frequency"),
+            [0, 1],
+            settings.upconverter_mirrors,
+        )
         if settings.transmitter in (None, "phaser"):
             rf_hz, mirrors = self._phaser_lo_hz() - rf_hz, settings.mirrored
             channels = [1] if self._pins.number("OUTPUT", "voltage7", "raw") else []
@@ -167,7 +209,9 @@ class Bench:
             world.response = self._errors * np.exp(2j * np.pi * phase * np.array([0, 0, 1, 1]))
         rates_agree = all(abs(phy.sample_rate_hz - per_symbol * settings.symbol_rate_hz) < 5 for phy in self._phys)
         emissions = self._emissions() if rates_agree else []
-        chains, truth = self._air.render(self._weights(), emissions, self.clock.now_s() * settings.symbol_rate_hz, samples)
+        chains, truth = self._air.render(
+            self._weights(), emissions, self.clock.now_s() * settings.symbol_rate_hz, samples
+        )
         self.clock.sleep(duration_s)
         chains += np.sqrt(settings.chain_noise * per_symbol) * world.noise(*chains.shape)
         for chain in range(len(chains)):

@@ -51,7 +51,9 @@ class Device:
         return value
 
     def describe(self, identifier: str) -> Element:
-        device = Element("device", {"id": identifier, "name": self.name} | ({"label": self.label} if self.label else {}))
+        device = Element(
+            "device", {"id": identifier, "name": self.name} | ({"label": self.label} if self.label else {})
+        )
         formats = {(direction, name): (index, form) for index, (direction, name, form) in enumerate(self.scan)}
         channels = {}
         for place in dict.fromkeys([*formats, *(key[:2] for key in self.values if key[1])]):
@@ -90,7 +92,9 @@ class Adar1000(Device):
             return str(round(float(value) / 2.8125) % 128 * 2.8125)
         if key[2] == "rx_load_spi":
             for channel in range(4):
-                code, passed, phase = (self.number("INPUT", f"voltage{channel}", name) for name in ("hardwaregain", "attenuation", "phase"))
+                code, passed, phase = (
+                    self.number("INPUT", f"voltage{channel}", name) for name in ("hardwaregain", "attenuation", "phase")
+                )
                 amplitude = max(self._amplitude_of_code(code), 0.005) * (1 if passed else 0.1)  # off still leaks
                 self._latched[channel] = amplitude * np.exp(1j * np.radians(phase))
         return value
@@ -112,7 +116,9 @@ class Ad9361(Device):
         self.add(filter_fir_config="", tx_path_rates=rates).add("INPUT", "out", voltage_filter_fir_en=0)
         shared = {"rf_bandwidth": 18_000_000, "sampling_frequency": 30_720_000}
         for channel in range(channels):
-            self.add("INPUT", f"voltage{channel}", gain_control_mode="slow_attack", hardwaregain="57.000000 dB", **shared)
+            self.add(
+                "INPUT", f"voltage{channel}", gain_control_mode="slow_attack", hardwaregain="57.000000 dB", **shared
+            )
             self.add("OUTPUT", f"voltage{channel}", hardwaregain="-10.000000 dB", **shared)
         for channel, name in enumerate(("RX_LO", "TX_LO")):
             self.add("OUTPUT", f"altvoltage{channel}", frequency=2_450_000_000)
@@ -189,7 +195,9 @@ class Core(Device):
             raise refuse(errno.EBADF)
         counts = np.frombuffer(data, "<i2").astype(float).view(complex).reshape(-1, len(self.enabled) // 2)
         # A buffer that is not cyclic is over long before anybody listens.
-        self.playing = {index // 2: column for index, column in zip(self.enabled[::2], counts.T, strict=True) if self.cyclic}
+        self.playing = {
+            index // 2: column for index, column in zip(self.enabled[::2], counts.T, strict=True) if self.cyclic
+        }
 
 
 def adc_core(name: str, channels: int) -> Core:
@@ -216,12 +224,23 @@ def ad9081_cores() -> tuple[Core, Core]:
 
 def phaser_support() -> tuple[Device, Device, Device]:
     """Return the Phaser's synthesiser, GPIO block and voltage monitor."""
-    synthesiser = Device("adf4159").add("OUTPUT", "altvoltage0", frequency=3_000_000_000, powerdown=0, ramp_mode="disabled")
+    synthesiser = Device("adf4159").add(
+        "OUTPUT", "altvoltage0", frequency=3_000_000_000, powerdown=0, ramp_mode="disabled"
+    )
     synthesiser.add("OUTPUT", "altvoltage0", ramp_mode_available="disabled continuous_sawtooth")
     synthesiser.add("OUTPUT", "altvoltage0", **{f"frequency_deviation_{name}": 0 for name in ("range", "step", "time")})
-    switches = ("delay-clk-sel-pfd-x-clk1", "delay-start", "ramp-delay", "single-full-triangle", "txdata-trigger", "txdata-trigger-delay")
+    switches = (
+        "delay-clk-sel-pfd-x-clk1",
+        "delay-start",
+        "ramp-delay",
+        "single-full-triangle",
+        "txdata-trigger",
+        "txdata-trigger-delay",
+    )
     synthesiser.add("DEBUG", "", **{f"adi,{name}-enable": 0 for name in switches}, **{"adi,delay-start-word": 0})
     pins = Device("one-bit-adc-dac").add("INPUT", "voltage0", label="MUXOUT", raw=1)
-    for index, pin in enumerate(("DIV_S0", "RX_LOAD", "TR", "DIV_S1", "DIV_S2", "DIV_MR", "VCTRL_1", "VCTRL_2", "TX_SW", "BURST")):
+    for index, pin in enumerate(
+        ("DIV_S0", "RX_LOAD", "TR", "DIV_S1", "DIV_S2", "DIV_MR", "VCTRL_1", "VCTRL_2", "TX_SW", "BURST")
+    ):
         pins.add("OUTPUT", f"voltage{index}", label=pin, raw=0)
     return synthesiser, pins, Device("ad7291").add("INPUT", "voltage0", raw=1475, scale=0.61)
