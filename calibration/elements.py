@@ -96,7 +96,7 @@ class _Listener:
         return matched[best] / norms[best]
 
     def compare(self, elements: IntArray, reference: int) -> tuple[ComplexArray, float, float]:
-        """Return each chain's gain over the reference chain's, its standard error, and the power that no fixed ratio explains."""
+        """Return each chain's gain over the reference's, its standard error, and the power that no ratio explains."""
         signal, noise = np.zeros((2, self.chains, self.chains), complex)
         count, error = 0, np.inf
         for attempt in range(_MOST_REPEATS):

@@ -51,8 +51,8 @@ def _choose_method(capabilities: Capabilities, method: str) -> tuple[ComplexArra
     if method == "angles" or elements > MOST_ELEMENTS_BY_ENTRY:
         raise InputError(
             "Fitting by angles needs the array's geometry, and fitting entry by entry at most "
-            f"{MOST_ELEMENTS_BY_ENTRY} "
-            f"elements; this array has {elements}. Describe it in [array], or change calibration.method."
+            f"{MOST_ELEMENTS_BY_ENTRY} elements; this array has {elements}. "
+            "Describe it in [array], or change calibration.method."
         )
     return beam_sets(capabilities, by_entry=True), fit_entries
 
@@ -84,8 +84,7 @@ def _survey(
     if len(looks) < FEWEST_SNAPSHOTS * len(sets):
         raise InputError(
             f"Too few snapshots: {len(looks) // len(sets)} for each beam set, and at least {FEWEST_SNAPSHOTS} are "
-            "needed. "
-            "Raise calibration.rounds, or record for longer."
+            "needed. Raise calibration.rounds, or record for longer."
         )
     best = _strongest_set(sweeper, looks, fit)
     repeated = [look for look in looks if look.beam_set == best]

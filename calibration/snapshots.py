@@ -4,6 +4,8 @@ A direction that is given no prior power is never looked at again, and users mov
 power is spread over all directions, and the share is the one with which earlier snapshots best predict later ones.
 """
 
+from itertools import pairwise, product
+
 import numpy as np
 
 from drivers.errors import InputError
@@ -11,6 +13,9 @@ from drivers.numerics import ComplexArray, adjoint, hermitian_part
 
 FEWEST_SNAPSHOTS = 8
 _SHARES = (0.0, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
+# A tracker loses far more by a prior that is too narrow than by one that is too wide, so the share's odds are
+# raised. Not for noisy snapshots, where a wide prior lets the noise in.
+_CAUTION = 8
 
 
 def covariances_from_snapshots(
@@ -24,17 +29,23 @@ def covariances_from_snapshots(
     if count < FEWEST_SNAPSHOTS:
         raise InputError(f"Too few snapshots: {count}, and at least {FEWEST_SNAPSHOTS} are needed. Measure for longer.")
 
-    def of_tap(part: ComplexArray, tap: int) -> ComplexArray:
-        return part[:, :, tap].reshape(-1, elements)
-
+    by_tap = [snapshots[:, :, tap] for tap in range(taps)]
     if shrinkage is None:
-        scores = np.zeros(len(_SHARES))
-        for split in (count // 2, 3 * count // 4):
-            for tap in range(taps):
-                earlier, later = _covariance(of_tap(snapshots[:split], tap), noise), of_tap(snapshots[split:], tap)
-                scores += [_log_likelihood(_shrunk(earlier, share), later, noise) for share in _SHARES]
-        shrinkage = _SHARES[int(scores.argmax())]
-    return np.array([_shrunk(_covariance(of_tap(snapshots, tap), noise), shrinkage) for tap in range(taps)]), shrinkage
+        shrinkage = _best_predicting_share(by_tap, noise)
+        if noise is None:
+            shrinkage = _CAUTION * shrinkage / (1 + (_CAUTION - 1) * shrinkage)
+    return np.array([_shrunk(_covariance(tap.reshape(-1, elements), noise), shrinkage) for tap in by_tap]), shrinkage
+
+
+def _best_predicting_share(by_tap: list[ComplexArray], noise: ComplexArray | None) -> float:
+    """Predict each stretch of the second half from all that came before it."""
+    count, _, elements = by_tap[0].shape
+    edges = np.unique(np.linspace(count // 2, count, (32 if elements <= 64 else 4) + 1).astype(int))
+    scores = np.zeros(len(_SHARES))
+    for tap, (first, end) in product(by_tap, pairwise(edges)):
+        earlier, later = _covariance(tap[:first].reshape(-1, elements), noise), tap[first:end].reshape(-1, elements)
+        scores += [_log_likelihood(_shrunk(earlier, share), later, noise) for share in _SHARES]
+    return _SHARES[int(scores.argmax())]
 
 
 def _covariance(rows: ComplexArray, noise: ComplexArray | None) -> ComplexArray:

@@ -14,6 +14,7 @@ from drivers.digital import Chunk
 from drivers.errors import InputError, RadioError
 from drivers.limits import MAX_MESSAGE_BYTES
 from drivers.numerics import ComplexArray
+from drivers.sockets import open_socket
 
 _HEADER = struct.Struct("<HBQQ")
 _MAGIC, _VERSION = 0x5FF0, 1
@@ -81,7 +82,7 @@ class GnuRadioSource:
     ) -> None:
         self.channels, self._tags, self._patience_s = channels, tags, patience_s
         self._address = zmq_address(address, "frontend.address")
-        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.SUB if socket == "sub" else zmq.PULL)
+        self._socket = open_socket(zmq.SUB if socket == "sub" else zmq.PULL)
         self._socket.maxmsgsize, self._socket.rcvhwm, self._socket.linger = MAX_MESSAGE_BYTES, 256, 0
         if socket == "sub":
             self._socket.subscribe(b"")
@@ -118,7 +119,7 @@ class BeamPublisher:
 
     def __init__(self, address: str, tags: bool = False) -> None:
         self._tags = tags
-        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.PUB)
+        self._socket = open_socket(zmq.PUB)
         self._socket.sndhwm, self._socket.linger = 256, 200
         try:
             self._socket.bind(address)

@@ -32,4 +32,5 @@ def channel_lags(samples: ComplexArray) -> IntArray:
 
 
 def describe_lags(lags: IntArray) -> str:
-    return ", ".join(f"channel {channel} by {lag:+d}" for channel, lag in enumerate(lags) if lag)
+    listed = ", ".join(f"channel {channel} by {lag:+d}" for channel, lag in enumerate(lags) if lag)
+    return f"Channels are out of step with channel 0, in samples: {listed}."

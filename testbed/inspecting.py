@@ -41,7 +41,7 @@ def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
     dead = np.flatnonzero(power <= 1e-4 * np.median(power[power > 0]) if power.any() else power == 0)
     notes = {
         "It has one channel, and an array needs at least two.": channels == 1,
-        f"Channels are out of step with channel 0, in samples: {describe_lags(lags)}. frontend.realign mends that.": lags.any(),
+        f"{describe_lags(lags)} frontend.realign mends that.": lags.any(),
         f"Dead channels: {', '.join(map(str, dead))}.": len(dead),
         f"Clipping on channels {', '.join(map(str, np.flatnonzero(clipped > 1e-4)))}.": (clipped > 1e-4).any(),
         f"{invalid} of the values read are NaN or infinite.": invalid,

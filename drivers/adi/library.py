@@ -29,8 +29,7 @@ def load_adi() -> ModuleType:
     if iio.version[0] >= 1:
         raise RadioError(
             f"libiio {iio.version[0]}.{iio.version[1]} with pylibiio {binding} keeps stale buffers and cuts cyclic "
-            "ones "
-            f"short. {_INSTALL}, and {_PIN}"
+            f"ones short. {_INSTALL}, and {_PIN}"
         )
     return adi
 
@@ -39,4 +38,5 @@ def library_versions() -> str:
     load_adi()
     import iio
 
-    return f"pyadi-iio {_installed('pyadi-iio')}, pylibiio {_installed('pylibiio')}, libiio {iio.version[0]}.{iio.version[1]}"
+    packages = ", ".join(f"{name} {_installed(name)}" for name in ("pyadi-iio", "pylibiio"))
+    return f"{packages}, libiio {iio.version[0]}.{iio.version[1]}"

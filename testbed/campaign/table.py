@@ -13,8 +13,7 @@ from drivers.files import write_text
 
 _FIELDS = (
     "predicted_mse_db steady_predicted_mse_db steady_measured_mse_db steady_bound_db nis ber evm_db known_ber "
-    "known_evm_db "
-    "symbols frames_sent frames_received frames_lost symbols_per_s warnings error"
+    "known_evm_db symbols frames_sent frames_received frames_lost symbols_per_s warnings error"
 )
 _PLOTS = {
     "steady_measured_mse_db": "steady measured error (dB)",

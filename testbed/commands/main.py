@@ -1,4 +1,4 @@
-"""The `testbed` command. Exit status: 0 done, 2 bad input, 3 the radio, the link or the disk failed, 130 interrupted."""
+"""The `testbed` command. Exit status: 0 done, 2 bad input, 3 the radio, link or disk failed, 130 interrupted."""
 
 import logging
 import sys

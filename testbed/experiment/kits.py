@@ -254,7 +254,8 @@ def examine(experiment: Experiment) -> Iterator[Finding]:
             try:
                 found = check.run()
                 spectrum = "mirrored" if found.mirrored else "upright"
-                detail = f"The pilot is heard, the spectrum is {spectrum}, and an element's noise is {found.noise_rms_counts:.1f} counts rms."
+                noise = f"an element's noise is {found.noise_rms_counts:.1f} counts rms"
+                detail = f"The pilot is heard, the spectrum is {spectrum}, and {noise}."
                 yield Finding(stage, not found.warnings, " ".join([detail, *found.warnings]))
             except RadioError as error:
                 yield Finding(stage, False, str(error))

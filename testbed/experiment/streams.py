@@ -115,7 +115,7 @@ def _assemble(
     lags, warnings = channel_lags(head), list(about.warnings)
     if lags.any():
         done = "They were realigned." if frontend.realign else "Set frontend.realign = true to mend that."
-        warnings.append(f"Channels are out of step with channel 0, in samples: {describe_lags(lags)}. {done}")
+        warnings.append(f"{describe_lags(lags)} {done}")
         source = Realigned(source, lags) if frontend.realign else source
 
     symbol_rate = scene.symbol_rate_hz(experiment, rate_hz)

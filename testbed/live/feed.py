@@ -11,6 +11,7 @@ import zmq
 
 from drivers.errors import InputError
 from drivers.numerics import decibels
+from drivers.sockets import open_socket
 from testbed.loop.session import Session
 from testbed.stream.child import Child
 from testbed.stream.link import LinkCounts
@@ -24,7 +25,7 @@ class LiveFeed:
     def __init__(self, title: str) -> None:
         if find_spec("bokeh") is None:
             raise InputError("The live page needs Bokeh. In the project's folder, run: pip install '.[live]'")
-        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.PUB)
+        self._socket = open_socket(zmq.PUB)
         self._socket.conflate, self._socket.linger = True, 0
         port = self._socket.bind_to_random_port("tcp://127.0.0.1")
         self._page = Child("testbed.live.page", json.dumps({"feed": f"tcp://127.0.0.1:{port}", "title": title}))

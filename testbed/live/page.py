@@ -20,6 +20,7 @@ from bokeh.plotting import figure
 from bokeh.server.server import Server
 from bokeh.settings import settings
 
+from drivers.sockets import open_socket
 from testbed.stream import child
 
 
@@ -104,7 +105,8 @@ class Page:
             "color": ["red" if now["clipping"] else Category10_10[0]] * count,
         }
         self._data["points"].data = {"i": now["i"], "q": now["q"]}
-        counts = f"{now['symbols']:,} of {now['total']:,} symbols · frames: {now['received']:,} received, {now['lost']} lost, {now['malformed']} malformed, {now['clipped']} clipped"
+        frames = ", ".join(f"{now[kind]:,} {kind}" for kind in ("received", "lost", "malformed", "clipped"))
+        counts = f"{now['symbols']:,} of {now['total']:,} symbols · frames: {frames}"
         warnings = "".join(f"<br>⚠ {escape(each)}" for each in now["warnings"])
         self._status.text = f"<h2>{escape(self._title)}: {escape(now['name'])}</h2>{counts}{warnings}"
         self._status.disable_math = True
@@ -123,7 +125,7 @@ def _plot(title: str, x_label: str, y_label: str, **ranges: Any) -> Any:
 
 
 async def _serve(feed: str, title: str) -> None:
-    socket: zmq.Socket = zmq.Context.instance().socket(zmq.SUB)
+    socket = open_socket(zmq.SUB)
     socket.conflate, socket.linger = True, 0
     socket.subscribe(b"")
     socket.connect(feed)

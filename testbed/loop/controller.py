@@ -15,7 +15,7 @@ from testbed.tracking.tracker import Plan
 
 LARGE_FRAME_SYMBOLS = 15_750
 _FRAME_BYTES = 1 << 22
-_REPEATING_FRAMES_AHEAD = 3
+REPEATING_FRAMES_AHEAD = 3
 
 Listener = Callable[[Frame, Truth | None], None]
 
@@ -54,7 +54,7 @@ class Controller:
                 if stopping():
                     self._left = 0
                 while self._left > 0 and len(self._asked) < (
-                    _REPEATING_FRAMES_AHEAD if self._repeats else self._frames_ahead
+                    REPEATING_FRAMES_AHEAD if self._repeats else self._frames_ahead
                 ):
                     self._ask()
                 if self._asked:
@@ -79,8 +79,6 @@ class Controller:
         plans = [group.plan(start, symbols, block, repeats) for group in self._groups]
         shared = len(plans) == 1 or session.experiment.tracker.beams == "full"
         weights = plans[0].weights if shared else np.concatenate([plan.weights for plan in plans], axis=2)
-        if weights.shape[2] < session.capabilities.chains and session.capabilities.limits.chain_of_element is not None:
-            weights = np.pad(weights, ((0, 0), (0, 0), (0, session.capabilities.chains - weights.shape[2])))
         self._link.submit(
             Schedule(weights, block, symbols, keep_elements=self._keep_elements),
             stride * session.experiment.tracker.score,

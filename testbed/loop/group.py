@@ -81,6 +81,11 @@ class TrackedGroup:
             )
         self._monitor = FitMonitor()
         self.warnings: list[str] = []
+        if not capabilities.contiguous and chains.stop - chains.start == 1 and not self.planner.held:
+            self.warnings.append(
+                "One chain sees each beam in a capture of its own, so the phases between beams drift unseen and the "
+                "true error exceeds the predicted one. Use two chains or more."
+            )
         self._complained = False
 
     @property

@@ -71,8 +71,9 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
     return settled
 
 
-def chain_shares(experiment: Experiment, elements: int) -> list[slice]:
+def chain_shares(experiment: Experiment, capabilities: Capabilities) -> list[slice]:
     """Return each tracked group's chains. Groups that ask for no number share what is left."""
+    elements, subarrays = capabilities.elements, capabilities.limits.chain_of_element is not None
     if experiment.tracker.beams == "full":
         return [slice(0, elements)] * len(experiment.tracked)
     total, asked = experiment.frontend.chains or elements, [group.chains or 0 for group in experiment.tracked]
@@ -81,9 +82,19 @@ def chain_shares(experiment: Experiment, elements: int) -> list[slice]:
         left >= sharing,
         f"the tracked groups need {sum(asked) + sharing} chains, but frontend.chains is {total}. Lower group.chains.",
     )
+    require(
+        sharing or not (subarrays and left),
+        f"the tracked groups have {sum(asked)} chains, but all {total} subarrays must be steered. Raise group.chains.",
+    )
     shares = iter(map(len, np.array_split(np.arange(left), max(sharing, 1))))
     ends = np.cumsum([0, *(count or next(shares) for count in asked)]).tolist()
     return [slice(first, ends[index + 1]) for index, first in enumerate(ends[:-1])]
+
+
+def is_finite(frame: Frame) -> bool:
+    arrays = (frame.samples, frame.reference, frame.offsets, frame.weights[0])
+    with np.errstate(all="ignore"):  # a dot product finds NaN faster than a test of each value
+        return all(np.isfinite(np.vdot(each, each)) for each in arrays if each is not None)
 
 
 @dataclass(eq=False)
@@ -111,7 +122,7 @@ class Session:
             )
         self.block = experiment.tracker.block or 1
         fading, self.members = stated_fading(experiment, capabilities, statistics), []
-        for index, chains in enumerate(chain_shares(experiment, capabilities.elements)):
+        for index, chains in enumerate(chain_shares(experiment, capabilities)):
             own = pilots[index] if pilots else None
             group = TrackedGroup(experiment, index, capabilities, statistics, fading, own, chains)
             model = group.tracker.model
@@ -126,9 +137,7 @@ class Session:
         return self.members[0].scorer.tracked
 
     def usable(self, frame: Frame) -> bool:
-        arrays = (frame.samples, frame.reference, frame.offsets, frame.weights[0])
-        with np.errstate(all="ignore"):  # a dot product finds NaN faster than a test of each value
-            finite = all(np.isfinite(np.vdot(each, each)) for each in arrays if each is not None)
+        finite = is_finite(frame)
         fits = frame.offsets is None or frame.offsets.shape == (self.members[0].group.tracker.model.users,)
         self.counts["frames_malformed"] += not (finite and fits)
         return finite and fits

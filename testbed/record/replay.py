@@ -70,8 +70,7 @@ def replay(
         require(
             not changed or recorded.fully_digital,
             f"{', '.join(changed)} would change the beams, but this recording holds only the chains' outputs, so what "
-            "other "
-            'beams would have caught is gone. Record with a digital front end, or with tracker.beams = "full".',
+            'other beams would have caught is gone. Record with a digital front end, or with tracker.beams = "full".',
         )
         if changed:
             check_names(experiment)

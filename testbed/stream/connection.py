@@ -7,6 +7,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from drivers.errors import RadioError
+from drivers.sockets import open_socket
 from testbed.stream.keys import KeyPair
 from testbed.stream.node import configure
 
@@ -20,7 +21,7 @@ class Disconnected(RadioError):
 class NodeConnection:
     def __init__(self, address: str, keys: KeyPair | None, node_key: bytes | None) -> None:
         self._address, self._keyed = address, keys is not None
-        self._socket: zmq.Socket = zmq.Context.instance().socket(zmq.DEALER)
+        self._socket = open_socket(zmq.DEALER)
         configure(self._socket)
         if keys and node_key:
             self._socket.curve_publickey, self._socket.curve_secretkey = keys.public, keys.secret

@@ -42,7 +42,7 @@ class _Session:
 
 
 def configure(socket: zmq.Socket) -> None:
-    """Heartbeats come from ZeroMQ's own thread: they pass while a process is busy, and stop when it is frozen or cut off."""
+    """Heartbeats come from ZeroMQ's own thread: they pass while a process is busy, but not while it is frozen."""
     socket.maxmsgsize, socket.linger = MAX_MESSAGE_BYTES, 0
     socket.heartbeat_ivl, socket.heartbeat_timeout = 500, 3000
 

@@ -41,7 +41,12 @@ class PeriodicGains:
     """One settled period, folded. States and samples are rows, in single precision."""
 
     def __init__(
-        self, blocks: list[tuple[list[Step], Projection]], chains: int, covariance: ComplexArray, errors: RealArray
+        self,
+        model: ChannelModel,
+        blocks: list[tuple[list[Step], Projection]],
+        chains: int,
+        covariance: ComplexArray,
+        errors: RealArray,
     ) -> None:
         self.covariance, self.errors = covariance, errors
         size = len(covariance)
@@ -50,13 +55,13 @@ class PeriodicGains:
         ]
         carry, feed = _compose(maps, size)
         self._blocks = [(_single(each.T), _single(fed.T)) for each, fed in maps]
-        self._feed = _single(feed.T)
+        self._feed, self._expand = (_single(each.T) for each in _factored(feed, model))
         self._carry, self._carries = carry, [_single(carry.T)]
         self._first_step, self._first_projection = blocks[0][0][0], blocks[0][1]
 
     def period_ends(self, state: ComplexArray, periods: ComplexArray) -> ComplexArray:
         """Return the state after each of the periods (count, symbols × chains)."""
-        states = periods @ self._feed
+        states = periods @ self._feed @ self._expand
         states[0] += state.astype(np.complex64) @ self._carries[0]
         # A prefix scan: log₂(count) matrix products in place of a product for each period.
         for level in range((len(states) - 1).bit_length()):
@@ -83,6 +88,15 @@ class PeriodicGains:
             observed = step.correlator @ observed
         white = (observed.reshape(len(starts), -1) - starts @ step.observation.T) @ step.whitening.T
         return np.square(white.view(float)).sum(axis=1), white.shape[1]
+
+
+def _factored(feed: ComplexArray, model: ChannelModel) -> tuple[ComplexArray, ComplexArray]:
+    """Return thin F and E with B ≈ E F, without what would move the channel by less than single precision does."""
+    scale = np.tile(np.sqrt(model.powers), model.fading.order)[:, None]
+    at_elements = feed * scale
+    values, vectors = np.linalg.eigh(at_elements @ adjoint(at_elements))
+    kept = vectors[:, values >= 1e-12 * values[-1]]
+    return adjoint(kept) @ at_elements, kept / scale
 
 
 def _linear_map(step: Step, projection: Projection, chains: int) -> tuple[ComplexArray, ComplexArray]:

@@ -230,7 +230,9 @@ class Tracker:
                     and not self._gains
                     and cycle.covariance_distance(self.model, before.matrix, after) < cycle.SETTLED
                 ):
-                    self._gains = cycle.PeriodicGains(blocks, frame.samples.shape[1], after, estimates.errors)
+                    self._gains = cycle.PeriodicGains(
+                        self.model, blocks, frame.samples.shape[1], after, estimates.errors
+                    )
             first += count
         return results
 

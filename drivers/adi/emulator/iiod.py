@@ -45,7 +45,8 @@ class IiodServer(socketserver.ThreadingTCPServer):
 
     def description(self) -> bytes:
         devices = "".join(tostring(device.describe(name), "unicode") for name, device in self.devices.items())
-        return f'<?xml version="1.0" encoding="utf-8"?><!DOCTYPE context [{_DOCTYPE}]><context name="network">{devices}</context>'.encode()
+        prologue = f'<?xml version="1.0" encoding="utf-8"?><!DOCTYPE context [{_DOCTYPE}]>'
+        return f'{prologue}<context name="network">{devices}</context>'.encode()
 
     def drop_connections(self) -> None:
         for connection in list(self.connections):

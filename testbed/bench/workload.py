@@ -1,0 +1,87 @@
+"""What every contestant is given: one model, one frozen `adaptive` schedule, and samples made beforehand."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.fading import GaussMarkovFading
+from drivers.frontend import Capabilities, Frame
+from drivers.numerics import ComplexArray, complex_normal
+from drivers.waveform.known import KnownSignal
+from testbed.beams.planner import Planner
+from testbed.experiment import scene
+from testbed.experiment.loading import load_experiment
+from testbed.experiment.statistics import statistics_for
+from testbed.loop.controller import LARGE_FRAME_SYMBOLS
+from testbed.tracking.model import ChannelModel
+from testbed.tracking.tracker import Tracker
+
+BLOCK, PERIOD = 5, 315
+
+
+def noise_samples(chains: int) -> ComplexArray:
+    """One frame's samples. No path's cost depends on their values."""
+    return complex_normal(np.random.default_rng(0), LARGE_FRAME_SYMBOLS, chains).astype(np.complex64)
+
+
+@dataclass(eq=False)
+class Workload:
+    """The paper's scenario. With more elements the sectors narrow in proportion, which keeps their rank."""
+
+    elements: int = 100
+    chains: int = 6
+    users: int = 2
+
+    def __post_init__(self) -> None:
+        experiment = load_experiment("paper", {"array.elements": self.elements, "group.0.users": self.users})
+        for group in experiment.group:
+            group.sectors = (np.array(group.sectors) * 100 / self.elements).tolist()
+        amplitude = scene.pilot_amplitude(experiment)
+        capabilities = Capabilities(
+            elements=self.elements,
+            chains=self.chains,
+            geometry=scene.geometry_of(experiment),
+            pilot_amplitude=amplitude,
+        )
+        statistics = statistics_for(experiment, capabilities)[0]
+        fading = GaussMarkovFading(experiment.link.alpha or 1)
+        self.model = ChannelModel(statistics.groups[0].taps, statistics.interference, self.users, fading)
+        self.signal = KnownSignal(scene.pilots_of(experiment)[0], self.model.taps, amplitude)
+        self.samples = noise_samples(self.chains)
+        self._planner = Planner(Tracker(self.model, self.signal), "adaptive", self.chains, capabilities.limits, BLOCK)
+        self._planned = 0
+        while not self._planner.settled:
+            self.design_seconds()
+        self.design_seconds()
+
+    def design_seconds(self) -> float:
+        """Design one more period. The first after settling is the schedule that everybody gets."""
+        settled, began = self._planner.settled, time.perf_counter()
+        plan = self._planner.plan(self._planned, PERIOD, {})
+        seconds = time.perf_counter() - began
+        self._planned += PERIOD
+        if settled and not hasattr(self, "weights"):
+            self.weights = plan.weights
+        return seconds
+
+    def next_frame(self, tracker: Tracker, symbols: int = LARGE_FRAME_SYMBOLS) -> Frame:
+        start = tracker.kalman.uncertainty.time + 1
+        return Frame(sequence=0, start=start, samples=self.samples[:symbols], weights=self.weights, block=BLOCK)
+
+    def exact_tracker(self) -> Tracker:
+        return Tracker(self.model, self.signal, periodic=False)
+
+    def cycling_tracker(self, every_block: bool = False) -> Tracker:
+        """Return a tracker whose gains have settled."""
+        tracker = Tracker(self.model, self.signal, every_block=every_block)
+        while not tracker.cached_symbols:
+            tracker.process(self.next_frame(tracker, 5 * PERIOD))
+        return tracker
+
+    def rate(self, tracker: Tracker, frames: int, symbols: int = LARGE_FRAME_SYMBOLS) -> float:
+        """Return symbols a second, for frames that are already in this process."""
+        began = time.perf_counter()
+        for _ in range(frames):
+            tracker.process(self.next_frame(tracker, symbols))
+        return frames * symbols / (time.perf_counter() - began)
