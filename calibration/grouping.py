@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, linkage
 
 from drivers.array import Geometry
 from drivers.errors import InputError
@@ -15,6 +14,8 @@ def group_users(covariances: Sequence[ComplexArray], likeness: float = 0.5) -> l
 
     Users share a group while the mean cosine between their covariances, summed over taps, is above `likeness`.
     """
+    from scipy.cluster.hierarchy import fcluster, linkage  # slow to import
+
     shapes = np.array([np.sum(each, axis=0).ravel() for each in covariances], complex).view(float)
     if not shapes.any(axis=1).all():
         raise InputError(f"Too little signal from user {int(shapes.any(axis=1).argmin())} to place it in a group.")

@@ -8,7 +8,6 @@ that weak directions count as much as strong ones, and the fit is repeated as th
 from typing import Protocol
 
 import numpy as np
-from scipy.optimize import nnls
 
 from drivers.array import Geometry
 from drivers.numerics import ComplexArray, RealArray, adjoint, hermitian_part, raise_eigenvalues
@@ -63,6 +62,8 @@ class AngleFit:
         self._taper = np.exp(-2 * (np.pi * blur) ** 2 * np.sum((places[:, None] - places) ** 2, axis=2))
 
     def __call__(self, sets: ComplexArray, seen: ComplexArray, known: ComplexArray, counts: RealArray) -> ComplexArray:
+        from scipy.optimize import nnls  # slow to import
+
         model, caught = _first_model(seen, known), adjoint(sets) @ self._rays
         allowed = np.ones(self._rays.shape[1], bool)
         for turn in range(_PASSES):

@@ -65,3 +65,17 @@ def sweep_sets(elements: int, chains: int, connected: ComplexArray | None, count
     shape = (count or int(np.clip(3 * elements**2 // chains**2, 16, 48)), elements, chains)
     sets = random.uniform(0.3, 1, shape) * np.exp(2j * np.pi * random.random(shape))
     return sets if connected is None else sets * connected
+
+
+def quietened(sets: ComplexArray, interference: ComplexArray) -> ComplexArray:
+    """Return the sets with each beam whitened over its own elements, so that no interferer drowns the pilots.
+
+    Every fourth set is left alone, and keeps the interferers themselves in plain view.
+    """
+    quiet = sets.copy()
+    for chain in range(sets.shape[2]):
+        own = sets[:, :, chain].any(axis=0)
+        values, vectors = np.linalg.eigh(interference[np.ix_(own, own)])
+        quiet[:, own, chain] = sets[:, own, chain] @ ((vectors / np.sqrt(values)) @ adjoint(vectors)).T
+    quiet[::4] = sets[::4]
+    return quiet

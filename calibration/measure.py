@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from calibration.fading import GaussMarkovFading
 from calibration.hybrid import MOST_ELEMENTS_BY_ENTRY, AngleFit, Fit, fit_entries
-from calibration.looks import Look, sweep_sets
+from calibration.looks import Look, quietened, sweep_sets
+from calibration.slips import realigned
 from calibration.snapshots import FEWEST_SNAPSHOTS
 from calibration.statistics import GroupStatistics, Statistics
 from calibration.store import Calibration
@@ -76,6 +78,10 @@ def _survey(
         spacing = capabilities.length / rounds
     else:
         first = sweeper.rounds(max(1, 24 // len(sets)), 0, lambda *_: None)
+        if fit and capabilities.limits.chain_of_element is not None and first:
+            rough = Survey(sweeper.applied, first, fit, capabilities.chain_noise).interference
+            sweeper = Sweeper(front_end, signals, quietened(sets, rough))
+            first = sweeper.rounds(max(1, 24 // len(sets)), 0, lambda *_: None)
         best = _strongest_set(sweeper, first, fit)
         waits = capabilities.real_time and capabilities.symbol_rate_hz
         longest = options.max_wait_s * (capabilities.symbol_rate_hz or 0) / (rounds + 12) if waits else np.inf
@@ -100,8 +106,12 @@ def _survey(
             f"{_ENOUGH_FADES} are wanted. The statistics fit only where the users were; move them, or measure for "
             "longer."
         )
-    survey = Survey(sweeper.applied, looks, fit, capabilities.chain_noise, shrinkage=options.shrinkage)
-    return survey, sweeper, (repeated[-1].time - repeated[0].time + sweeper.dwell) / fades, warnings
+    survey_of = partial(
+        Survey, sweeper.applied, fit=fit, chain_noise=capabilities.chain_noise, shrinkage=options.shrinkage
+    )
+    if not capabilities.contiguous and len(signals) == 1 and signals[0].taps > 1:
+        looks = realigned(looks, sweeper.applied, sweeper.columns[0], survey_of)
+    return survey_of(looks), sweeper, (repeated[-1].time - repeated[0].time + sweeper.dwell) / fades, warnings
 
 
 def _strongest_set(sweeper: Sweeper, looks: list[Look], fit: Fit | None) -> int:

@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from calibration.hybrid import Fit, misfit, through, whiteners
+from calibration.hybrid import Fit, fit_entries, misfit, through, whiteners
 from calibration.looks import Look
 from calibration.snapshots import covariances_from_snapshots
 from drivers.numerics import ComplexArray, IntArray, RealArray, adjoint, raise_eigenvalues
+
+_SMALL_ARRAY = 16
 
 
 @dataclass(eq=False)
@@ -75,7 +77,10 @@ class Survey:
             at_elements = adjoint(inverse) @ (self._residual - self._leaked - self._after)[0] @ inverse
             return self._with_quiet_directions_flat(at_elements)
         floor = self.noise_floor * np.eye(self.sets.shape[1])
-        return floor + self.fit(self.sets, self._residual, self._known(floor), self._freedom)
+        # The interference has samples enough for every entry, and a strong interferer's null must not be blurred.
+        sets, elements, chains = self.sets.shape
+        fit = fit_entries if elements <= _SMALL_ARRAY and sets * chains**2 >= 2.5 * elements**2 else self.fit
+        return floor + fit(self.sets, self._residual, self._known(floor), self._freedom)
 
     def _with_quiet_directions_flat(self, covariance: ComplexArray) -> ComplexArray:
         values, vectors = np.linalg.eigh(covariance)

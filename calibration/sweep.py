@@ -94,6 +94,7 @@ class Sweeper:
         while lag < min(longest, _LONGEST_LAG):
             looks = [look for _ in range(8) if (look := self.look(beam_set, int(lag) - self.dwell))]
             if len(looks) > 1 and self.change(looks) > 0.6:
-                return lag
+                # Between captures the change is mostly hidden, so what shows is only its beginning.
+                return lag if self.front_end.capabilities.contiguous else min(3 * lag, longest)
             lag *= 3
         return min(longest, _LONGEST_LAG)

@@ -27,6 +27,7 @@ _OBSERVATIONS_PER_STEP = 36  # beyond this the cubic cost outgrows the calls sav
 _SHORTEST_LONG_DWELL = 32
 _LONG_DWELL_DRIFT = 0.5
 _STEPS_BETWEEN_REPAIRS = 4096
+_FIRST_SYMBOLS = 32  # the error falls so fast here that a block's mean would misstate the curve at its end
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +167,8 @@ class Riccati:
         """Return tr(P) / K averaged over every symbol of gapless steps, where the steps still tell it."""
         model = self.model
         if model.fading.order > 1 or model.fading.coherence_symbols < 4 or any(s.correlator is not None for s in steps):
+            return None
+        if before.time < _FIRST_SYMBOLS:
             return None
         total = model.powers.sum() / model.users + model.power_cut
         kept, error, errors = fading_over(model.fading, 1)[0][0, 0] ** 2, model.error(before.matrix), []
