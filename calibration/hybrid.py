@@ -48,9 +48,14 @@ def _first_model(seen: ComplexArray, known: ComplexArray) -> ComplexArray:
 
 
 class AngleFit:
-    """`blur` spreads each direction's power over that many beamwidths, for what the sweep could not resolve."""
+    """`blur` spreads each direction's power over that many beamwidths, for what the sweep could not resolve.
 
-    def __init__(self, geometry: Geometry, blur: float = 0.1) -> None:
+    `thrift` prefers the least total power among fits that are nearly as good. Without it, power collects in
+    directions that the beams hardly hear, such as the nulls that keep an interferer out.
+    """
+
+    def __init__(self, geometry: Geometry, blur: float = 0.1, thrift: float = 0.0) -> None:
+        self._thrift = thrift
         extent = np.ptp(geometry.wavelengths, axis=0)
         steps = 5.0 if min(extent[1:]) < 0.01 else 3.0  # for each beamwidth
         while len(toward := _directions(extent, steps)) > _MOST_DIRECTIONS:
@@ -65,7 +70,7 @@ class AngleFit:
         from scipy.optimize import nnls  # slow to import
 
         model, caught = _first_model(seen, known), adjoint(sets) @ self._rays
-        allowed = np.ones(self._rays.shape[1], bool)
+        allowed, powers = np.ones(self._rays.shape[1], bool), np.zeros(self._rays.shape[1])
         for turn in range(_PASSES):
             white = whiteners(model) * counts[:, None, None] ** 0.25
             beams = white @ caught[:, :, allowed]
@@ -73,6 +78,9 @@ class AngleFit:
             precision = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
             scores = np.zeros(len(allowed))
             target = _real_rows(white @ (seen - known) @ adjoint(white)).ravel()
+            if self._thrift and powers.any():
+                price = np.sqrt(self._thrift) * np.linalg.norm(matrix @ powers[allowed]) / powers.sum()
+                matrix, target = np.vstack([matrix, np.full(len(precision), price)]), np.append(target, 0)
             if allowed.any():
                 scores[allowed] = nnls(matrix / precision, target, maxiter=100 * matrix.shape[1])[0]
             powers = np.zeros(len(allowed))

@@ -49,7 +49,9 @@ def _choose_method(capabilities: Capabilities, method: str) -> tuple[ComplexArra
     if capabilities.digital or (capabilities.chains == elements and not limits.phase_only):
         return np.eye(elements, dtype=complex)[None], None
     if method != "entries" and capabilities.geometry is not None:
-        return beam_sets(capabilities), AngleFit(capabilities.geometry)
+        # Subarrays are swept with random beams, which resolve finely but are deaf toward the interferers.
+        tuning = {} if limits.chain_of_element is None else {"blur": 0.05, "thrift": 0.04}
+        return beam_sets(capabilities), AngleFit(capabilities.geometry, **tuning)
     if method == "angles" or elements > MOST_ELEMENTS_BY_ENTRY:
         raise InputError(
             "Fitting by angles needs the array's geometry, and fitting entry by entry at most "

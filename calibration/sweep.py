@@ -80,11 +80,10 @@ class Sweeper:
         snapshots = np.array([look.snapshots @ white.T for look in looks])
         noise = len(white) * np.mean([look.noise_gains.sum() for look in looks])
         power = np.sum(abs(snapshots) ** 2, axis=(1, 2))
-        products = np.sum(snapshots[1:] * snapshots[:-1].conj(), axis=2)
         contiguous = self.front_end.capabilities.contiguous
-        # Between captures each user's phase is lost, which hides most of the change.
-        users = [own for columns in self.columns for own in columns]
-        kept = products.sum().real if contiguous else sum(abs(products[:, own].sum(axis=1)).sum() for own in users)
+        kept = np.vdot(snapshots[:-1], snapshots[1:]).real
+        if not contiguous:  # each user's phase is lost between captures, which hides most of the change
+            kept = sum(_likeness(snapshots[:, own]) for columns in self.columns for own in columns)
         moved = np.sum(power[1:] + power[:-1]) / 2 - kept - (len(looks) - 1) * noise
         return max(moved, 0) / max((len(looks) - 1) * (power.mean() - noise), 1e-300) / (1 if contiguous else 0.25)
 
@@ -95,6 +94,12 @@ class Sweeper:
             looks = [look for _ in range(8) if (look := self.look(beam_set, int(lag) - self.dwell))]
             if len(looks) > 1 and self.change(looks) > 0.6:
                 # Between captures the change is mostly hidden, so what shows is only its beginning.
-                return lag if self.front_end.capabilities.contiguous else min(3 * lag, longest)
+                return lag if self.front_end.capabilities.contiguous else min(10 * lag, longest)
             lag *= 3
         return min(longest, _LONGEST_LAG)
+
+
+def _likeness(snapshots: ComplexArray) -> float:
+    """Sum |⟨next, last⟩| over one user's (looks, taps, chains), allowing for captures that slipped by a tap."""
+    shifted = (np.roll(snapshots[1:], shift, axis=1) for shift in range(snapshots.shape[1]))
+    return float(np.max([abs(np.sum(each * snapshots[:-1].conj(), axis=(1, 2))) for each in shifted], axis=0).sum())

@@ -32,7 +32,7 @@ def check_elements(check: StartupCheck, analog: bool) -> Iterator[Finding]:
         gains = check.pilot_gains(check.all_on)
         powers = np.zeros(len(check.all_on)) if gains is None else np.sum(abs(gains) ** 2, axis=0)
         for element, power in enumerate(powers, 1):
-            heard = bool(power > 0.003 * powers.max())
+            heard = bool(power > max(0.003 * powers.max(), 15))
             yield Finding(
                 f"element {element}",
                 heard,

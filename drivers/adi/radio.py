@@ -23,8 +23,11 @@ class KitRadio:
             self._connection.close()
             raise
 
+    def wait(self, seconds: float) -> None:
+        self._clock.sleep(seconds)
+
     def acquire(self, weights: ComplexArray, samples: int, idle: int = 0) -> Capture:
-        self._clock.sleep(idle / self._symbol_rate_hz)
+        self.wait(idle / self._symbol_rate_hz)
         duration_s = samples / self.settings.sample_rate_hz
 
         def take(board: ReceiveBoard) -> tuple[float, ComplexArray, bool]:

@@ -13,7 +13,9 @@ from drivers.waveform.sync import Receiver
 
 _FLOOR_SAMPLES = 1 << 16
 _PROBE_SYMBOLS = 2016
-_TRIES = 8
+_TRIES = 12
+_FADE_S = 0.2  # between later tries, to let a fade pass
+_SURE = 3.5  # standard errors
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class StartupCheck:
         return self._radio.acquire(weights, _FLOOR_SAMPLES // 8).samples.var(axis=1)
 
     def pilot_gains(self, weights: ComplexArray, conjugate: bool = False) -> ComplexArray | None:
-        """Return the pilot's gain (users × taps, chains) through the weights, or None if it is not heard."""
+        """Return the pilot's gain (users × taps, chains) in units of its own standard error, or None if unheard."""
         samples = self._radio.acquire(weights, self._receiver.samples_needed(_PROBE_SYMBOLS)).samples
         aligned = self._receiver.receive(samples.conj() if conjugate else samples, _PROBE_SYMBOLS)
         if aligned.frequencies is None:
@@ -85,50 +87,66 @@ class StartupCheck:
         offsets = aligned.frequencies - aligned.frequencies.mean()
         known = self._pilots.is_pilot(aligned.code_phase, _PROBE_SYMBOLS, self._taps)
         regressors = self._pilots.delayed(aligned.code_phase, _PROBE_SYMBOLS, self._taps, offsets)[known]
-        return np.linalg.lstsq(regressors.reshape(len(regressors), -1), aligned.samples[known])[0]
+        regressors, seen = regressors.reshape(len(regressors), -1), aligned.samples[known]
+        gains = np.linalg.lstsq(regressors, seen)[0]
+        return gains / np.sqrt(np.var(seen - regressors @ gains, axis=0) / len(seen) + 1e-30)
 
     def _find_signs(self) -> None:
         """The two signs are separate facts: a pilot mirrored twice arrives upright while the weights still do not."""
-        radio, random = self._radio, np.random.default_rng(0)
-        heard, votes, conjugate = False, 0.0, False
-        for attempt in range(_TRIES):
-            weights = self.all_on * np.exp(
-                0.5j * np.pi * random.integers(4, size=(len(self.all_on), 1)) * (attempt > 0)
-            )
-            choices = (conjugate,) if heard else (False, True)
-            for conjugate in choices:
-                if (before := self.pilot_gains(weights, conjugate)) is not None:
-                    heard = True
-                    votes += self._phase_step(weights, before, conjugate) if self._analog else (-2 if conjugate else 2)
-                    break
-            if abs(votes) >= 1.5:
-                break
-        if not heard:
-            source = (
-                "the antenna and transmitter.gain_db"
-                if radio.transmitter
-                else "that a transmitter is on: this experiment has no [transmitter] table"
-            )
-            raise RadioError(f"No pilot was heard. Check {source}, the carrier, and waveform.search_hz.")
-        if abs(votes) < 1.5:
-            raise RadioError(
-                "Stepping one subarray's phase did not turn its chain. "
-                "Run `testbed doctor`, and check frontend.chain_map."
-            )
-        radio.mirrored = conjugate != (votes < 0)
-        if votes < 0:
+        radio, conjugate = self._radio, self._pilot_is_mirrored()
+        turned_over = self._weights_turn_backward(conjugate) if self._analog else conjugate
+        radio.mirrored = conjugate != turned_over
+        if turned_over:
             if not radio.transmitter:
                 raise RadioError(
                     "The pilot is on the air with its spectrum turned over. Change transmitter.side where it is sent."
                 )
             radio.transmitter.start(flip=True)
 
-    def _phase_step(self, weights: ComplexArray, before: ComplexArray, conjugate: bool) -> float:
-        """Advance the first chain by 90°. Returns +1 if it leads the others by that, −1 if it lags, else 0."""
-        stepped = weights.copy()
-        stepped[:, 0] *= -1j
-        if (after := self.pilot_gains(stepped, conjugate)) is None:
-            return 0
-        # Products of two chains within one capture are free of its unknown phase, delay and tap order.
-        turn = np.vdot(before[:, 0] @ before[:, 1:].conj(), after[:, 0] @ after[:, 1:].conj())
-        return float(np.sign(turn.imag)) if abs(turn.imag) > 2 * abs(turn.real) else 0
+    def _trial_weights(self, count: int) -> ComplexArray:
+        """Broadside first, then beams of random phases, of which some will miss an interferer."""
+        quarters = np.random.default_rng(0).integers(4, size=(count, len(self.all_on), 1))
+        quarters[0] = 0
+        return self.all_on * 1j**quarters
+
+    def _pilot_is_mirrored(self) -> bool:
+        for weights in self._trial_weights(_TRIES):
+            for conjugate in (False, True):
+                if self.pilot_gains(weights, conjugate) is not None:
+                    return conjugate
+        source = (
+            "the antenna and transmitter.gain_db"
+            if self._radio.transmitter
+            else "that a transmitter is on: this experiment has no [transmitter] table"
+        )
+        raise RadioError(f"No pilot was heard. Check {source}, the carrier, and waveform.search_hz.")
+
+    def _weights_turn_backward(self, conjugate: bool) -> bool:
+        """Each chain keeps the clearest beam that it has met, until the phase step shows the same sign twice over."""
+        best, clearest, votes = self.all_on.copy(), np.zeros(self.all_on.shape[1]), 0
+        for attempt, weights in enumerate(self._trial_weights(4 * _TRIES)):
+            self._radio.wait(_FADE_S * (attempt >= _TRIES))
+            if (gains := self.pilot_gains(weights, conjugate)) is not None:
+                clarity = np.sum(abs(gains) ** 2, axis=0)
+                best, clearest = np.where(clarity > clearest, weights, best), np.maximum(clarity, clearest)
+                votes += self._phase_step(best, conjugate)
+            if abs(votes) >= 2:
+                return votes < 0
+        raise RadioError(
+            "Stepping one subarray's phase did not turn its chain. The pilot may be too weak; if not, "
+            "run `testbed doctor`, and check frontend.chain_map."
+        )
+
+    def _phase_step(self, weights: ComplexArray, conjugate: bool) -> int:
+        """Advance the first chain by 90°. Returns +1 if it then leads the others by that, −1 if it lags, else 0."""
+        products = []
+        for step in (1, -1j):
+            gains = self.pilot_gains(weights * np.append(step, np.ones(weights.shape[1] - 1)), conjugate)
+            if gains is None:
+                return 0
+            # Products of two chains within one capture are free of its unknown phase, delay and tap order.
+            products.append(gains[:, 0] @ gains[:, 1:].conj())
+            if np.linalg.norm(products[-1]) < _SURE * np.linalg.norm(gains):
+                return 0
+        turn = np.vdot(*products)
+        return int(np.sign(turn.imag)) if abs(turn.imag) > 2 * abs(turn.real) else 0

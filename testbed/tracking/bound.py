@@ -38,7 +38,11 @@ def error_bound(
         if len(ends) % lap == 0 and used < symbols:
             change = covariance_distance(model, earlier.matrix, uncertainty.matrix)
             flat = len(ends) > 10 * lap and abs(np.mean(errors[-lap:]) / np.mean(errors[-2 * lap : -lap]) - 1) < 1e-4
-            if change < 1e-4 or flat or (signal.period is None and len(ends) > 4000):
-                return np.array([*ends, symbols]), np.array([*errors, np.mean(errors[-lap:])])
+            tail = lap
+            if signal.period is None and len(ends) >= 4 * lap:  # such pilots never let it repeat, only level off
+                second, _, last = (np.mean(part) for part in np.array_split(errors, 4)[1:])
+                flat, tail = bool(second < 1.01 * last) or len(ends) > 4000, len(ends) // lap // 2 * lap
+            if change < 1e-4 or flat:
+                return np.array([*ends, symbols]), np.array([*errors, np.mean(errors[-tail:])])
             earlier = uncertainty
     return np.array(ends), np.array(errors)

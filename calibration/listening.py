@@ -1,0 +1,82 @@
+"""Hearing one source's amplitude on each chain, whatever the capture's timing and the delays between chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.errors import RadioError
+from drivers.frontend import FrontEnd, Schedule
+from drivers.numerics import ComplexArray, adjoint
+from drivers.waveform.pilots import Pilots
+from drivers.waveform.pulse import raised_cosine
+
+DWELL = 2016
+_REACH = 5  # symbols either side in which a chain's pulse is sought
+
+
+@dataclass(frozen=True, eq=False)
+class Heard:
+    pulses: ComplexArray  # (lags, chains): the pilot's response around its nominal place
+    noise: ComplexArray  # (chains, chains), of one lag
+    noise_gain: float  # that noise over the chains' own
+    weights: ComplexArray  # as applied
+    found: bool
+
+
+class Listener:
+    def __init__(self, front_end: FrontEnd, pilots: Pilots) -> None:
+        self._front_end, self._pilots, self.capabilities = front_end, pilots, front_end.capabilities
+        self.chains = self.capabilities.elements if self.capabilities.digital else self.capabilities.chains
+        self._grid = np.arange(-_REACH + 1, _REACH - 1, 0.005)
+        self._shapes = raised_cosine(np.arange(-_REACH, _REACH + 1) - self._grid[:, None], self.capabilities.rolloff)
+        self._shapes_norm = np.sum(self._shapes**2, axis=1)
+        self.delays = np.zeros(self.chains)
+        self._frames = self._clipped = 0
+
+    def hear(self, weights: ComplexArray) -> Heard | None:
+        """Listen through weights (elements, chains). Returns None for a frame that was cut short or spoilt."""
+        frame = self._front_end.capture(Schedule(weights[None], DWELL, DWELL))
+        self._frames, self._clipped = self._frames + 1, self._clipped + frame.clipped
+        if self._clipped > max(2, 0.02 * self._frames):
+            raise RadioError(
+                f"Clipping in {self._clipped} of {self._frames} captures would spoil the calibration. Lower the gain."
+            )
+        if frame.clipped or len(frame.samples) < DWELL or not np.isfinite(frame.samples).all():
+            return None
+        known = self._pilots.delayed(frame.start + _REACH, DWELL, 2 * _REACH + 1, frame.offsets).reshape(DWELL, -1)
+        inverse = np.linalg.pinv(adjoint(known) @ known, hermitian=True)
+        pulses = inverse @ (adjoint(known) @ frame.samples)
+        rest = frame.samples - known @ pulses
+        gain = float(inverse[_REACH, _REACH].real)
+        noise = gain * rest.T @ rest.conj() / DWELL
+        return Heard(pulses[: 2 * _REACH + 1], noise, gain, frame.weights[0], frame.pilot_found)
+
+    def find_delays(self, heard: list[Heard]) -> None:
+        """Each capture has its own timing, but the differences between its chains stay."""
+        scores = np.array(
+            [
+                abs(self._shapes @ each.pulses) ** 2
+                / self._shapes_norm[:, None]
+                / each.noise.diagonal().real.clip(1e-300)
+                for each in heard
+            ]
+        )
+        places, strengths = self._grid[scores.argmax(axis=1)], scores.max(axis=1)
+        anchor = int(strengths.sum(axis=0).argmax())
+        for chain in range(self.chains):
+            weights = 1 / (1 / strengths[:, chain].clip(1e-9) + 1 / strengths[:, anchor].clip(1e-9))
+            apart, sure = places[:, chain] - places[:, anchor], weights > 20
+            self.delays[chain] = np.average(apart[sure], weights=weights[sure]) if sure.any() else 0
+        self.delays -= self.delays[0]
+
+    def amplitudes(self, heard: Heard) -> ComplexArray:
+        if self.capabilities.contiguous and not self.delays.any():
+            return heard.pulses[_REACH]
+        shapes = raised_cosine(
+            np.arange(-_REACH, _REACH + 1)[:, None] - self._grid[::4, None, None] - self.delays,
+            self.capabilities.rolloff,
+        )
+        norms = np.sum(shapes**2, axis=1).clip(1e-3)
+        matched = np.sum(shapes * heard.pulses, axis=1)
+        best = int(np.sum(abs(matched) ** 2 / norms / heard.noise.diagonal().real.clip(1e-300), axis=1).argmax())
+        return matched[best] / norms[best]
