@@ -81,13 +81,14 @@ class AngleFit:
             if self._thrift and powers.any():
                 price = np.sqrt(self._thrift) * np.linalg.norm(matrix @ powers[allowed]) / powers.sum()
                 matrix, target = np.vstack([matrix, np.full(len(precision), price)]), np.append(target, 0)
-            if allowed.any():
-                scores[allowed] = nnls(matrix / precision, target, maxiter=100 * matrix.shape[1])[0]
+            scores[allowed] = nnls(matrix / precision, target, maxiter=100 * matrix.shape[1])[0]
             powers = np.zeros(len(allowed))
             powers[allowed] = scores[allowed] / precision
             model = (caught * powers) @ adjoint(caught) + known
             if turn == _PASSES - 2:  # noise can only add power, so what could be noise is taken out
                 allowed = self._near @ scores > _SIGNIFICANT
+                if not allowed.any():
+                    return np.zeros_like(self._taper, complex)
         return hermitian_part((self._rays * powers) @ adjoint(self._rays)) * self._taper
 
 

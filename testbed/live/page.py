@@ -17,8 +17,12 @@ from bokeh.models import ColumnDataSource, LinearColorMapper
 from bokeh.models.widgets import Div
 from bokeh.palettes import Category10_10
 from bokeh.plotting import figure
-from bokeh.server.server import Server
+from bokeh.server.server import BaseServer
+from bokeh.server.tornado import BokehTornado
+from bokeh.server.util import bind_sockets
 from bokeh.settings import settings
+from tornado.httpserver import HTTPServer
+from tornado.ioloop import IOLoop
 
 from drivers.sockets import open_socket
 from testbed.stream import child
@@ -135,14 +139,15 @@ async def _serve(feed: str, title: str) -> None:
     def build(document: Document) -> None:
         Page(document, title, newest)
 
-    server = Server(
-        {"/": Application(FunctionHandler(build))},
-        address="127.0.0.1",
-        port=0,
-        allow_websocket_origin=["127.0.0.1:*", "localhost:*"],
-    )
+    # The port is needed first, since only pages from it may open the websocket.
+    sockets, port = bind_sockets("127.0.0.1", 0)
+    origins = [f"127.0.0.1:{port}", f"localhost:{port}"]
+    application = BokehTornado({"/": Application(FunctionHandler(build))}, extra_websocket_origins=origins)
+    listener = HTTPServer(application)
+    listener.add_sockets(sockets)
+    server = BaseServer(IOLoop.current(), application, listener)
     server.start()
-    stop = child.announce(f"http://127.0.0.1:{server.port}/")
+    stop = child.announce(f"http://127.0.0.1:{port}/")
     if hasattr(os, "nice"):
         os.nice(19)
     while not stop.is_set():

@@ -94,9 +94,7 @@ def test_without_a_transmitter_table_nothing_is_sent(emulated):
 
 @pytest.mark.parametrize(("design", "most_db"), [("adaptive", -21), ("optimal", -23)])
 def test_phaser_reaches_the_independent_models_error(design, most_db):
-    summaries = [
-        run("phaser", {"tracker.beams": design, "seed": seed}).summary for seed in (1, 2, 3)
-    ]
+    summaries = [run("phaser", {"tracker.beams": design, "seed": seed}).summary for seed in (1, 2, 3)]
     assert np.mean([each["steady_measured_mse_db"] for each in summaries]) <= most_db
     assert abs(np.mean([agreement(each) for each in summaries])) < 1.5
 

@@ -1,0 +1,87 @@
+import csv
+import json
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from testbed import Result, load_experiment, run
+from tests.support import saved, small
+
+
+def test_run_leaves_what_the_design_lists_and_prints_only_json(cli):
+    summary = cli("run", "paper", "--out", "run", "--json").json
+    assert summary == json.loads(Path("run/summary.json").read_text())
+    numbers = "predicted_mse_db steady_predicted_mse_db steady_measured_mse_db steady_bound_db nis symbols_per_s"
+    assert all(isinstance(summary[name], float) for name in numbers.split())
+    assert (summary["symbols"], summary["frames_lost"], summary["warnings"]) == (630, 0, [])
+    with np.load("run/estimates.npz") as arrays:
+        assert arrays["channel"].shape == (126, 2, 3, 100)
+        np.testing.assert_array_equal(arrays["symbol"], np.arange(4, 630, 5))
+    filled = tomllib.loads(Path("run/experiment.toml").read_text())
+    assert filled["tracker"]["lookahead"] > 0
+    assert filled["versions"]["numpy"] == np.__version__
+    np.testing.assert_allclose(run("run/experiment.toml").channel, Result.load("run").channel, atol=1e-6)
+
+
+def test_output_is_never_overwritten_unasked(cli):
+    Path("run").mkdir()
+    Path("run/summary.json").write_text("mine")
+    assert "--overwrite" in cli("run", saved(small()), "--out", "run", status=2).err
+    assert Path("run/summary.json").read_text() == "mine"
+    assert "Steady error" in cli("run", "scene.toml", "--out", "run", "--overwrite").out
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("tracker.beems=geb", ["tracker.beems", "Did you mean beams"]),
+        ("tracker.beams=adaptiv", ["tracker.beams", "Did you mean adaptive"]),
+        ("frontend.chains=13", ["frontend.chains is 13", "12 or fewer"]),
+        ("group.0.sectors=[[5,-5],[1,2]]", ["group.0.sectors", "reversed", "[-5, 5]"]),
+        ("link.alpha=1.5", ["link.alpha is 1.5", "(0, 1]"]),
+        ("link.alpha=0", ["link.alpha is 0", "(0, 1]"]),
+        ("channel.trace=absent.npy", ["channel.trace", "absent.npy", "does not exist"]),
+        ("channel.trace=cube.npy", ["channel.trace", "(3, 3, 3)", "(snapshots, 2, 2, elements)"]),
+        ("array.elements=1000000", ["array.elements", "4096"]),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2_and_leaves_nothing(cli, setting, words):
+    np.save("cube.npy", np.ones((3, 3, 3)))
+    before = set(psutil.Process().children())
+    outcome = cli("run", saved(small()).name, "--set", setting, "--json", status=2)
+    (line,) = outcome.err.splitlines()
+    assert all(word in line for word in ["scene.toml", *words]), line
+    assert outcome.out == ""
+    assert set(psutil.Process().children()) <= before
+    assert not Path("runs").exists()
+
+
+def test_too_large_a_state_is_refused(cli):
+    scene = small(array={"elements": 256}, link={"pilots": "zadoff-chu", "pilot_length": 211})
+    scene["group"][0] |= {"users": 200, "sectors": [[-60, 60]] * 2}
+    assert "above the limit of 8192" in cli("run", saved(scene), status=2).err
+
+
+@pytest.mark.parametrize("name", ["paper", "phaser", "xband", "fmcomms5", "ad9361"])
+def test_init_writes_the_built_in_experiment_once(cli, name):
+    cli("init", name)
+    assert load_experiment(f"{name}.toml").model_dump() == load_experiment(name).model_dump()
+    assert "exists already" in cli("init", name, status=2).err
+
+
+def test_paper_draws_three_figures_with_their_data(cli):
+    cli("paper", "--out", "figures")
+    assert [len(list(Path("figures").glob(kind))) for kind in ("*.png", "*.csv")] == [3, 3]
+    rows = csv.DictReader(Path("figures/error-against-chains.csv").read_text().split())
+    errors = {(row["beams"], row["chains"]): float(row["mse_db"]) for row in rows}
+    assert [errors["dft", "6"], errors["full", "100"]] == pytest.approx([-19.917, -27.654], abs=0.02)
+
+
+def test_bench_gives_its_keys_and_checks_itself_against_filterpy(cli, monkeypatch):
+    monkeypatch.setattr("testbed.bench.suite._SCALING", {"chains": (6,)})
+    figures = cli("bench", "--repeats", "1", "--json").json
+    assert all(figures[f"{name}_symbols_per_s"] > 0 for name in ("filterpy", "exact", "cycle", "socket"))
+    assert figures["exact_against_filterpy"] < 1e-8
