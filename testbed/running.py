@@ -127,11 +127,16 @@ def run(
             recorder = cleanup.enter_context(closing(Recorder(folder, session)))
             listeners.append(recorder.write)
         controller = Controller(session, link, listeners, keep_elements=record and link.capabilities.digital)
-        return drive(session, controller, link, folder, recorder)
+        return drive(session, controller, link, folder, recorder, feed)
 
 
 def drive(
-    session: Session, controller: Controller, link: Link, folder: Path | None = None, recorder: Recorder | None = None
+    session: Session,
+    controller: Controller,
+    link: Link,
+    folder: Path | None = None,
+    recorder: Recorder | None = None,
+    feed: LiveFeed | None = None,
 ) -> Result:
     """Run the loop to its end, whatever ends it, and keep the results."""
     failure: TestbedError | None = None
@@ -144,6 +149,8 @@ def drive(
                 raise
             failure = error
         seconds = time.perf_counter() - began
+        if feed:
+            feed.offer(session, link.counts, last=True)
         for close in (link.close, *([recorder.close] if recorder else [])):
             try:
                 close()

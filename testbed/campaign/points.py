@@ -27,7 +27,8 @@ class Point:
     @property
     def key(self) -> str:
         """Changes with anything that would change the result, so that a resumed sweep never mixes two experiments."""
-        document = as_document(self.experiment) if self.experiment else self.error
+        # Without the defaults, so that a release which adds a key can still resume.
+        document = self.experiment.model_dump(mode="json", exclude_defaults=True) if self.experiment else self.error
         files = (
             [(file.stat().st_size, file.stat().st_mtime_ns) for file in input_files(self.experiment)]
             if self.experiment

@@ -1,5 +1,6 @@
 """The `testbed` command. Exit status: 0 done, 2 bad input, 3 the radio, link or disk failed, 130 interrupted."""
 
+import io
 import logging
 import sys
 from importlib.metadata import version
@@ -53,6 +54,8 @@ class _Notices(logging.Handler):
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
     log = logging.getLogger("testbed")
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)

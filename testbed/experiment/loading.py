@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from drivers.errors import InputError
 from drivers.files import read_text
-from testbed.experiment.rules import check_names, check_rules
+from testbed.experiment.rules import check_rules
 from testbed.experiment.schema import Experiment, Table
 from testbed.experiment.spelling import suggestion
 
@@ -82,9 +82,7 @@ def load_experiment(
         except ValidationError as error:
             raise InputError(_explain(error)) from None
         experiment._source = name
-        check_rules(experiment)
-        if to_run:
-            check_names(experiment)
+        check_rules(experiment, to_run)
         for key in PATH_KEYS:
             _resolve(experiment, key, [Path.cwd(), folder] if key in changes else [folder], to_run)
     return experiment

@@ -28,11 +28,13 @@ def check_names(experiment: Experiment) -> None:
             )
 
 
-def check_rules(experiment: Experiment) -> None:
+def check_rules(experiment: Experiment, to_run: bool) -> None:
     """Raise InputError for the first rule that is broken. Also settles the case of names and the groups' names."""
     frontend, link, array = experiment.frontend, experiment.link, experiment.array
     frontend.driver = _spelt(frontend.driver, BUILT_IN_DRIVERS)
     experiment.tracker.beams = _spelt(experiment.tracker.beams, BUILT_IN_DESIGNS)
+    if to_run:
+        check_names(experiment)
     require(experiment.tracked, "no [[group]] has track = true. Mark the group whose channel you want.")
     for index, group in enumerate(experiment.group):
         group.name = group.name or f"group-{index + 1}"

@@ -34,8 +34,8 @@ class LiveFeed:
     def url(self) -> str:
         return self._page.address()
 
-    def offer(self, session: Session, counts: LinkCounts) -> None:
-        if session.tracked and time.monotonic() >= self._due:
+    def offer(self, session: Session, counts: LinkCounts, last: bool = False) -> None:
+        if session.tracked and (last or time.monotonic() >= self._due):
             self._due = time.monotonic() + _INTERVAL_S
             self._socket.send(msgspec.msgpack.encode(snapshot(session, counts)), zmq.NOBLOCK)
 

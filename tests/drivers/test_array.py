@@ -34,6 +34,7 @@ def test_sector_covariance_is_the_mean_over_its_rays(edges):
         CLEAN.replace(",", "\t").encode(),
         f"Ceiling array, room 2\n\n{CLEAN.upper()}\n,,\n".encode(),
         CLEAN.partition("\n")[2].encode(),
+        b"name,x,y,z,note\nA1,0,0,0,ok\nA2,0,0.0625,0,ok\nA3,0.01,0.125,-0.5,loose\n",
         b"z (mm),x (cm),y\n0,0,0\n0,0,0.0625\n-500,1,0.125\n",
     ],
 )
@@ -50,6 +51,9 @@ def test_positions_read_alike_however_they_were_saved(data):
         ("x,y,z\n0,0,0,5,1,0\n0,0,1,5,1,0\n", "decimal"),
         ("x (ft),y,z\n0,0,0\n", "'ft'"),
         ("", "no numbers"),
+        ("x,y,z\nn/a,0,0\n0,1,0\n", "line 2 has 'n/a'"),
+        ("x,y,z\n#DIV/0!,0,0\n0,1,0\n", "line 2 has '#DIV/0!'"),
+        ("x,y,z\n0,(0.5),0\n0,1,0\n", "line 2 has"),
     ],
 )
 def test_doubtful_positions_are_refused_with_the_cause(text, cause):
