@@ -36,11 +36,11 @@ class SweepOptions:
     progress: Callable[[int, int], None] = field(default=lambda done, total: None)
 
 
-def beam_sets(capabilities: Capabilities, by_entry: bool = False) -> ComplexArray:
+def beam_sets(capabilities: Capabilities, at_random: bool = False) -> ComplexArray:
     elements, limits = capabilities.elements, capabilities.limits
     partly = limits.chain_of_element is not None
     chains = capabilities.chains if partly else min(capabilities.chains, _MOST_CHAINS)
-    count = max(3 * elements**2 // chains**2, 16) if by_entry else None
+    count = max(3 * min(elements, MOST_ELEMENTS_BY_ENTRY) ** 2 // chains**2, 16) if at_random else None
     return sweep_sets(elements, chains, limits.connections(elements, chains) if partly else None, count)
 
 
@@ -49,16 +49,19 @@ def _choose_method(capabilities: Capabilities, method: str) -> tuple[ComplexArra
     if capabilities.digital or (capabilities.chains == elements and not limits.phase_only):
         return np.eye(elements, dtype=complex)[None], None
     if method != "entries" and capabilities.geometry is not None:
-        # Subarrays are swept with random beams, which resolve finely but are deaf toward the interferers.
-        tuning = {} if limits.chain_of_element is None else {"blur": 0.05, "thrift": 0.04}
-        return beam_sets(capabilities), AngleFit(capabilities.geometry, **tuning)
+        # Neighbouring DFT beams resolve along one axis only, so a plane gets random beams, as subarrays do.
+        positions = capabilities.geometry.wavelengths
+        plane = np.linalg.matrix_rank(positions - positions[0], tol=0.05) > 1
+        if limits.chain_of_element is None and not plane:
+            return beam_sets(capabilities), AngleFit(capabilities.geometry)
+        return beam_sets(capabilities, at_random=bool(plane)), AngleFit(capabilities.geometry, blur=0.05, thrift=0.04)
     if method == "angles" or elements > MOST_ELEMENTS_BY_ENTRY:
         raise InputError(
             "Fitting by angles needs the array's geometry, and fitting entry by entry at most "
             f"{MOST_ELEMENTS_BY_ENTRY} elements; this array has {elements}. "
             "Describe it in [array], or change calibration.method."
         )
-    return beam_sets(capabilities, by_entry=True), fit_entries
+    return beam_sets(capabilities, at_random=True), fit_entries
 
 
 def _survey(

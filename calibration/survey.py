@@ -6,12 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from calibration.hybrid import Fit, fit_entries, misfit, through, whiteners
+from calibration.hybrid import MOST_ELEMENTS_BY_ENTRY, Fit, fit_entries, misfit, through, whiteners
 from calibration.looks import Look
 from calibration.snapshots import covariances_from_snapshots
 from drivers.numerics import ComplexArray, IntArray, RealArray, adjoint, raise_eigenvalues
-
-_SMALL_ARRAY = 16
 
 
 @dataclass(eq=False)
@@ -79,7 +77,7 @@ class Survey:
         floor = self.noise_floor * np.eye(self.sets.shape[1])
         # The interference has samples enough for every entry, and a strong interferer's null must not be blurred.
         sets, elements, chains = self.sets.shape
-        fit = fit_entries if elements <= _SMALL_ARRAY and sets * chains**2 >= 2.5 * elements**2 else self.fit
+        fit = fit_entries if elements <= MOST_ELEMENTS_BY_ENTRY and sets * chains**2 >= 2.5 * elements**2 else self.fit
         return floor + fit(self.sets, self._residual, self._known(floor), self._freedom)
 
     def _with_quiet_directions_flat(self, covariance: ComplexArray) -> ComplexArray:
