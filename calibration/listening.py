@@ -6,7 +6,7 @@ import numpy as np
 
 from drivers.errors import RadioError
 from drivers.frontend import FrontEnd, Schedule
-from drivers.numerics import ComplexArray, adjoint
+from drivers.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import raised_cosine
 
@@ -66,7 +66,7 @@ class Listener:
         for chain in range(self.chains):
             weights = 1 / (1 / strengths[:, chain].clip(1e-9) + 1 / strengths[:, anchor].clip(1e-9))
             apart, sure = places[:, chain] - places[:, anchor], weights > 20
-            self.delays[chain] = np.average(apart[sure], weights=weights[sure]) if sure.any() else 0
+            self.delays[chain] = _significant_mean(apart[sure], weights[sure])
         self.delays -= self.delays[0]
 
     def amplitudes(self, heard: Heard) -> ComplexArray:
@@ -80,3 +80,12 @@ class Listener:
         matched = np.sum(shapes * heard.pulses, axis=1)
         best = int(np.sum(abs(matched) ** 2 / norms / heard.noise.diagonal().real.clip(1e-300), axis=1).argmax())
         return matched[best] / norms[best]
+
+
+def _significant_mean(values: RealArray, weights: RealArray) -> float:
+    """Return the weighted mean, or 0 where the values' own scatter could explain it."""
+    if len(values) < 3:
+        return 0.0
+    mean = np.average(values, weights=weights)
+    error = np.sqrt(np.sum(weights * (values - mean) ** 2) / weights.sum() / (len(values) - 1))
+    return float(mean) if abs(mean) > 4 * error else 0.0

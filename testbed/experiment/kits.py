@@ -18,6 +18,7 @@ from drivers.capturing import CapturingFrontEnd
 from drivers.clock import AirClock, Clock, WallClock
 from drivers.errors import RadioError
 from drivers.frontend import Capabilities
+from drivers.sim.air import Air
 from drivers.waveform.pilots import pilots_digest
 from testbed.experiment import scene, simulation
 from testbed.experiment.rules import require
@@ -148,13 +149,12 @@ class KitPlan:
             mirrored=impairments.mirrored,
             random_chip_phase=impairments.random_chip_phase,
         )
-        world = simulation.build_world(experiment, self.geometry)
-        return Bench(
-            settings,
-            simulation.build_air(experiment, world, self.receiver.waveform, self.kit.chains),
-            clock,
-            first_port,
-        )
+
+        def new_air() -> Air:
+            world = simulation.build_world(experiment, self.geometry)
+            return simulation.build_air(experiment, world, self.receiver.waveform, self.kit.chains)
+
+        return Bench(settings, new_air, clock, first_port)
 
     def locate(self, cleanup: ExitStack) -> "Place":
         if not self.experiment.frontend.emulate:
@@ -198,6 +198,9 @@ class KitFrontEnd(CapturingFrontEnd):
             radio, check = plan.connect(place, cleanup)
             found = check.run()
             self._cleanup = cleanup.pop_all()
+        if place.bench:
+            # The check takes as many captures as it needs, which must not change the fades that a seed stands for.
+            place.bench.reseed()
         warnings = found.warnings
         if experiment.frontend.driver == "fmcomms5" and not place.bench:
             warnings += (

@@ -5,6 +5,7 @@ either shows.
 """
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,9 +71,9 @@ class BenchSettings:
 class Bench:
     """Serves a kit, and a transmitter if it is a separate radio. `servers` is keyed by the experiment's keys."""
 
-    def __init__(self, settings: BenchSettings, air: Air, clock: Clock, first_port: int = 0) -> None:
-        self._settings, self._air, self.clock = settings, air, clock
-        self._errors = air.world.response
+    def __init__(self, settings: BenchSettings, new_air: Callable[[], Air], clock: Clock, first_port: int = 0) -> None:
+        self._settings, self._new_air, self._air, self.clock = settings, new_air, new_air(), clock
+        self._errors = self._air.world.response
         self._chips: dict[str, Adar1000] = {}
         self._phys: list[Ad9361] = []
         self._sender: tuple[Ad9361, Core] | None = None
@@ -81,7 +82,7 @@ class Bench:
         ]()
         self._adc.fill = self._fill
         if settings.transmitter not in (None, "phaser"):
-            channels = 1 if settings.transmitter == "pluto" and air.world.tracked[0].users == 1 else 2
+            channels = 1 if settings.transmitter == "pluto" and self._air.world.tracked[0].users == 1 else 2
             self._sender = Ad9361(channels=channels), dac_core("cf-ad9361-dds-core-lpc", channels)
             contexts["transmitter.uri"] = [*self._sender, adc_core("cf-ad9361-lpc", channels)]
         lock = threading.Lock()
@@ -89,6 +90,10 @@ class Bench:
             key: IiodServer(devices, lock, first_port and first_port + index)
             for index, (key, devices) in enumerate(contexts.items())
         }
+
+    def reseed(self) -> None:
+        """Draw the world afresh from its seed. The clock and the devices stay as they are."""
+        self._air = self._new_air()
 
     def _ad9361(self) -> dict[str, list[Device]]:
         self._phys, self._adc, self._dac = (
