@@ -20,6 +20,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the full-length runs, as CI does")
     parser.addoption("--kit", metavar="EXPERIMENT", help="also run the front-end contract on this experiment's kit")
 
 
@@ -41,6 +42,8 @@ def missing(marker):
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("A full-length run: give --slow.")
     if item.get_closest_marker("kit") and not item.config.getoption("--kit"):
         pytest.skip("Needs a real kit: give --kit EXPERIMENT.")
     if item.get_closest_marker("shared_data") and not (SHARED / "data").is_dir():

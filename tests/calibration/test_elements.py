@@ -24,6 +24,7 @@ def assert_recovered(found, true):
     assert (20 * np.log10(abs(ratios))).std() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.libiio
 def test_phaser_with_real_kits_errors_tracks_like_a_perfect_one_after_both_calibrations():
     errors, response = element_errors(8)

@@ -18,6 +18,7 @@ def test_rover_is_tracked_through_four_chains(cli):
     assert adaptive <= min(-20, held - 12)
 
 
+@pytest.mark.slow
 def test_rovers_fading_is_fitted_and_a_smooth_model_gains_more():
     markov, smooth = (
         run(ROVER, {"link.alpha": None, "link.fading": each}).summary for each in ("gauss-markov", "smooth")

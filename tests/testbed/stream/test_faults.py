@@ -39,7 +39,8 @@ def test_spoilt_frames_are_counted_and_predicted_across_even_the_last(kind):
 
 
 @pytest.mark.parametrize(("kind", "counted"), [("repeat", "repeated"), ("reorder", "reordered")])
-def test_repeated_or_reordered_frames_are_counted_and_change_nothing(kind, counted):
+def test_repeated_or_reordered_frames_are_counted_and_change_nothing(kind, counted, monkeypatch):
+    monkeypatch.setattr("testbed.stream.client._PING_S", 5)  # an early ping would give the held frame up
     result = spoilt(lambda sequence: kind if sequence in (3, 17) else None)
     assert counts(result.summary, "lost", counted) == [0, 2]
     np.testing.assert_array_equal(result.channel, run(SCENE).channel)
