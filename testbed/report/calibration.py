@@ -19,7 +19,7 @@ def calibration_fields(calibration: Calibration) -> dict[str, Any]:
     if errors := calibration.errors:
         fields |= {
             "element_gain_db": [float(decibels(abs(each) ** 2)) if each else None for each in errors.response],
-            "element_phase_deg": np.degrees(np.angle(errors.response)).tolist(),
+            "element_phase_deg": np.degrees(np.angle(errors.response)).round(9).tolist(),
             "dead_elements": errors.dead.tolist(),
             "chain_delays": errors.chain_delays.tolist(),
         }
