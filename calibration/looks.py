@@ -51,6 +51,11 @@ def take_look(beam_set: int, time: int, regressors: ComplexArray, samples: Compl
     return Look(beam_set, time, snapshots, inverse.diagonal().real.copy(), residual, freedom, drift, signal)
 
 
+def sets_for_every_entry(elements: int, chains: int) -> int:
+    """Return how many random beam sets tell each entry of a covariance three times over."""
+    return max(3 * elements**2 // chains**2, 16)
+
+
 def sweep_sets(elements: int, chains: int, connected: ComplexArray | None, count: int | None = None) -> ComplexArray:
     """Return beam sets (sets, elements, chains) that together see everything.
 
@@ -62,7 +67,7 @@ def sweep_sets(elements: int, chains: int, connected: ComplexArray | None, count
         bins = np.arange(0, elements, step)[:, None] + np.arange(chains)
         return np.exp(2j * np.pi * np.arange(elements)[:, None] * bins[:, None, :] / elements) / np.sqrt(elements)
     random = np.random.default_rng(0)
-    shape = (count or int(np.clip(3 * elements**2 // chains**2, 16, 48)), elements, chains)
+    shape = (count or min(sets_for_every_entry(elements, chains), 48), elements, chains)
     sets = random.uniform(0.3, 1, shape) * np.exp(2j * np.pi * random.random(shape))
     return sets if connected is None else sets * connected
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.fading import GaussMarkovFading
 from calibration.hybrid import MOST_ELEMENTS_BY_ENTRY, AngleFit, Fit, fit_entries
-from calibration.looks import Look, quietened, sweep_sets
+from calibration.looks import Look, quietened, sets_for_every_entry, sweep_sets
 from calibration.slips import realigned
 from calibration.snapshots import FEWEST_SNAPSHOTS
 from calibration.statistics import GroupStatistics, Statistics
@@ -40,7 +40,7 @@ def beam_sets(capabilities: Capabilities, at_random: bool = False) -> ComplexArr
     elements, limits = capabilities.elements, capabilities.limits
     partly = limits.chain_of_element is not None
     chains = capabilities.chains if partly else min(capabilities.chains, _MOST_CHAINS)
-    count = max(3 * min(elements, MOST_ELEMENTS_BY_ENTRY) ** 2 // chains**2, 16) if at_random else None
+    count = sets_for_every_entry(min(elements, MOST_ELEMENTS_BY_ENTRY), chains) if at_random else None
     return sweep_sets(elements, chains, limits.connections(elements, chains) if partly else None, count)
 
 

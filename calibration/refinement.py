@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.hybrid import fit_entries, whiteners
 from calibration.listening import DWELL, Heard, Listener
-from calibration.looks import quietened, sweep_sets
+from calibration.looks import quietened, sets_for_every_entry, sweep_sets
 from drivers.numerics import ComplexArray, adjoint, raise_eigenvalues
 
 _MOST_CAPTURES = 900
@@ -17,7 +17,7 @@ _MOST_CAPTURES = 900
 def refined(listener: Listener, gains: ComplexArray, target_rad: float) -> tuple[ComplexArray, float]:
     """Return better gains, and the standard error of their phases."""
     capabilities, elements, chains = listener.capabilities, len(gains), listener.chains
-    count = max(3 * elements**2 // chains**2, 16)
+    count = sets_for_every_entry(elements, chains)
     sets = sweep_sets(elements, chains, capabilities.limits.connections(elements, chains), count)
     heard = [each for weights in sets if (each := listener.hear(weights))]
     if not heard:

@@ -36,17 +36,13 @@ class Sweeper:
             0 if capabilities.contiguous else _CAPTURE_SYMBOLS,
         )
         self.applied = capabilities.limits.realise(self.sets).copy()
-        self.frames = self.clipped = self.unheard = 0
+        self.frames = self.clipped = 0
 
     def look(self, beam_set: int, idle: int = 0) -> Look | None:
         """Return None for a frame that was cut short or spoilt."""
         frame = self.front_end.capture(Schedule(self.sets[beam_set][None], self.dwell, self.dwell, idle))
         self.applied[beam_set] = frame.weights[0]
-        self.frames, self.clipped, self.unheard = (
-            self.frames + 1,
-            self.clipped + frame.clipped,
-            self.unheard + (not frame.pilot_found),
-        )
+        self.frames, self.clipped = self.frames + 1, self.clipped + frame.clipped
         parts = [signal.of(frame) for signal in self.signals]
         known = np.all([part[1] for part in parts], axis=0)
         regressors = np.concatenate([part[0].reshape(len(known), -1) for part in parts], axis=1)[known]

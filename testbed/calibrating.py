@@ -8,7 +8,6 @@ from calibration.grouping import group_users, propose_groups
 from calibration.measure import SweepOptions, measure_statistics, measure_users
 from calibration.statistics import Statistics
 from calibration.store import Calibration
-from drivers.errors import EndOfStream
 from drivers.frontend import FrontEnd
 from testbed.experiment import scene
 from testbed.experiment.frontends import open_corrected
@@ -60,12 +59,9 @@ def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statis
     settled = settle(load_experiment(experiment, brief), capabilities)
     session = Session(settled, capabilities, statistics, scene.pilots_of(settled, not capabilities.contiguous), [])
     group = session.members[0].group
-    try:
-        Controller(session, link_to(front_end), []).run(
-            lambda: group.fitter is None or session.counts["frames_without_pilot"] > 1000
-        )
-    except EndOfStream:
-        return statistics
+    Controller(session, link_to(front_end), []).run(
+        lambda: group.fitter is None or session.counts["frames_without_pilot"] > 1000
+    )
     return statistics if group.fitter else replace(statistics, fading=group.tracker.model.fading)
 
 

@@ -52,18 +52,17 @@ class Workload:
         self._planner = Planner(Tracker(self.model, self.signal), "adaptive", self.chains, capabilities.limits, BLOCK)
         self._planned = 0
         while not self._planner.settled:
-            self.design_seconds()
-        self.design_seconds()
+            self._design_period()
+        self.weights = self._design_period()
+
+    def _design_period(self) -> ComplexArray:
+        start, self._planned = self._planned, self._planned + PERIOD
+        return self._planner.plan(start, PERIOD, {}).weights
 
     def design_seconds(self) -> float:
-        """Design one more period. The first after settling is the schedule that everybody gets."""
-        settled, began = self._planner.settled, time.perf_counter()
-        plan = self._planner.plan(self._planned, PERIOD, {})
-        seconds = time.perf_counter() - began
-        self._planned += PERIOD
-        if settled and not hasattr(self, "weights"):
-            self.weights = plan.weights
-        return seconds
+        began = time.perf_counter()
+        self._design_period()
+        return time.perf_counter() - began
 
     def next_frame(self, tracker: Tracker, symbols: int = LARGE_FRAME_SYMBOLS) -> Frame:
         start = tracker.kalman.uncertainty.time + 1

@@ -4,6 +4,7 @@ import hashlib
 import json
 import tempfile
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ class Point:
     experiment: Experiment | None
     error: str | None = None  # why there is no experiment
 
-    @property
+    @cached_property
     def key(self) -> str:
         """Changes with anything that would change the result, so that a resumed sweep never mixes two experiments."""
         # Without the defaults, so that a release which adds a key can still resume.

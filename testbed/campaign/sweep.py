@@ -42,28 +42,25 @@ def sweep(
     if not (folder / JOURNAL).exists():
         check_free(folder, overwrite=False)
     make_folder(folder)
-    keys, finished = [point.key for point in points], _read_journal(folder / JOURNAL)
-    if finished and not finished.keys() & set(keys):
+    keys, finished = {point.key for point in points}, _read_journal(folder / JOURNAL)
+    if finished and not finished.keys() & keys:
         raise InputError(
             f"{folder} holds a sweep of another experiment, or of files that have changed since. Choose another --out."
         )
-    key_of = {id(point): key for point, key in zip(points, keys, strict=True)}
-    left = [point for point, key in zip(points, keys, strict=True) if key not in finished or finished[key].get("error")]
+    left = [point for point in points if point.key not in finished or finished[point.key].get("error")]
     with (folder / JOURNAL).open("a", encoding="utf-8") as journal:
         for done, (point, summary) in enumerate(_outcomes(left, workers, scheduler), len(points) - len(left) + 1):
-            finished[key_of[id(point)]] = summary
+            finished[point.key] = summary
             # The newline comes first, so that a line cut short by a kill cannot spoil the next.
-            journal.write(
-                "\n" + json.dumps({"version": _JOURNAL_VERSION, "key": key_of[id(point)], "summary": summary})
-            )
+            journal.write("\n" + json.dumps({"version": _JOURNAL_VERSION, "key": point.key, "summary": summary}))
             journal.flush()
             if progress:
                 progress(done, len(points))
     rows = [
         point.values
         | {"trial": point.trial, "seed": point.experiment and point.experiment.seed}
-        | row_of(finished[key])
-        for point, key in zip(points, keys, strict=True)
+        | row_of(finished[point.key])
+        for point in points
     ]
     write_table(folder / "results.csv", rows)
     write_plots(folder, rows, list(over))
