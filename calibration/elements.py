@@ -12,10 +12,10 @@ from calibration.hybrid import MOST_ELEMENTS_BY_ENTRY
 from calibration.listening import Heard, Listener
 from calibration.refinement import refined
 from calibration.store import Calibration
-from drivers.correction import ArrayErrors
-from drivers.errors import InputError, RadioError
+from drivers.array.errors import ArrayErrors
 from drivers.frontend import FrontEnd
-from drivers.numerics import ComplexArray, IntArray, RealArray
+from drivers.support.errors import InputError, RadioError
+from drivers.support.numerics import ComplexArray, IntArray, RealArray
 from drivers.waveform.pilots import Pilots
 
 _TARGET_RAD = np.radians(0.5)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import expm
 
-from drivers.errors import InputError
-from drivers.numerics import RealArray
+from drivers.support.errors import InputError
+from drivers.support.numerics import RealArray
 
 
 @dataclass(frozen=True)

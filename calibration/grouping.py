@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers.array import Geometry
-from drivers.errors import InputError
-from drivers.numerics import ComplexArray, decibels
+from drivers.array.geometry import Geometry
+from drivers.support.errors import InputError
+from drivers.support.numerics import ComplexArray, decibels
 
 
 def group_users(covariances: Sequence[ComplexArray], likeness: float = 0.5) -> list[list[int]]:

@@ -9,8 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from drivers.array import Geometry
-from drivers.numerics import ComplexArray, RealArray, adjoint, hermitian_part, raise_eigenvalues
+from drivers.array.geometry import Geometry
+from drivers.support.numerics import ComplexArray, RealArray, adjoint, hermitian_part, raise_eigenvalues
 
 MOST_ELEMENTS_BY_ENTRY = 48
 _MOST_DIRECTIONS = 3000

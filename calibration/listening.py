@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.errors import RadioError
 from drivers.frontend import FrontEnd, Schedule
-from drivers.numerics import ComplexArray, RealArray, adjoint
+from drivers.support.errors import RadioError
+from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import raised_cosine
 

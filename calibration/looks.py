@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.numerics import ComplexArray, RealArray, adjoint
+from drivers.support.numerics import ComplexArray, RealArray, adjoint
 
 
 @dataclass(frozen=True, eq=False)

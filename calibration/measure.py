@@ -15,9 +15,9 @@ from calibration.statistics import GroupStatistics, Statistics
 from calibration.store import Calibration
 from calibration.survey import Survey
 from calibration.sweep import Sweeper
-from drivers.errors import InputError, RadioError
 from drivers.frontend import Capabilities, FrontEnd
-from drivers.numerics import ComplexArray
+from drivers.support.errors import InputError, RadioError
+from drivers.support.numerics import ComplexArray
 from drivers.waveform.known import KnownSignal
 from drivers.waveform.pilots import Pilots
 

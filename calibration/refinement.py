@@ -9,7 +9,7 @@ import numpy as np
 from calibration.hybrid import fit_entries, whiteners
 from calibration.listening import DWELL, Heard, Listener
 from calibration.looks import quietened, sets_for_every_entry, sweep_sets
-from drivers.numerics import ComplexArray, adjoint, raise_eigenvalues
+from drivers.support.numerics import ComplexArray, adjoint, raise_eigenvalues
 
 _MOST_CAPTURES = 900
 

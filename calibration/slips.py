@@ -12,7 +12,7 @@ import numpy as np
 from calibration.hybrid import through, whiteners
 from calibration.looks import Look
 from calibration.survey import Survey
-from drivers.numerics import BoolArray, ComplexArray, IntArray
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray
 
 _DECISIVE = 3.0  # log-odds of one place over the next best
 _PASSES = 3

@@ -8,8 +8,8 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from drivers.errors import InputError
-from drivers.numerics import ComplexArray, adjoint, hermitian_part
+from drivers.support.errors import InputError
+from drivers.support.numerics import ComplexArray, adjoint, hermitian_part
 
 FEWEST_SNAPSHOTS = 8
 _SHARES = (0.0, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.fading import Fading
-from drivers.numerics import ComplexArray, RealArray
+from drivers.support.numerics import ComplexArray, RealArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ import numpy as np
 from calibration.fading import GaussMarkovFading, SmoothFading
 from calibration.statistics import GroupStatistics, Statistics
 from calibration.vendor import read_vendor_folder
-from drivers.array import Geometry
-from drivers.correction import ArrayErrors
-from drivers.errors import InputError
-from drivers.files import load_npz, replacing
+from drivers.array.errors import ArrayErrors
+from drivers.array.geometry import Geometry
 from drivers.frontend import Capabilities
+from drivers.support.errors import InputError
+from drivers.support.files import load_npz, replacing
 
 FORMAT, VERSION = "beamspace-calibration", 1
 _FADINGS = {"gauss-markov": GaussMarkovFading, "smooth": SmoothFading}

@@ -9,7 +9,7 @@ import numpy as np
 from calibration.hybrid import MOST_ELEMENTS_BY_ENTRY, Fit, fit_entries, misfit, through, whiteners
 from calibration.looks import Look
 from calibration.snapshots import covariances_from_snapshots
-from drivers.numerics import ComplexArray, IntArray, RealArray, adjoint, raise_eigenvalues
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, raise_eigenvalues
 
 
 @dataclass(eq=False)

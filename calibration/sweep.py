@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.looks import Look, take_look, window_symbols
-from drivers.errors import EndOfStream, RadioError
 from drivers.frontend import FrontEnd, Schedule
-from drivers.numerics import ComplexArray, IntArray, whitener
+from drivers.support.errors import EndOfStream, RadioError
+from drivers.support.numerics import ComplexArray, IntArray, whitener
 from drivers.waveform.known import KnownSignal
 
 _LONGEST_LAG = 1e10

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from drivers.correction import ArrayErrors
-from drivers.errors import InputError
-from drivers.files import require_file
-from drivers.numerics import RealArray
+from drivers.array.errors import ArrayErrors
+from drivers.support.errors import InputError
+from drivers.support.files import require_file
+from drivers.support.numerics import RealArray
 
 _LARGEST_BYTES = 1 << 16
 _CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False}

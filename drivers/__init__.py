@@ -1,9 +1,9 @@
 """Everything between the antenna and symbol-rate samples."""
 
-from drivers.array import Geometry
-from drivers.errors import EndOfStream, InputError, RadioError, TestbedError
+from drivers.array.geometry import Geometry
+from drivers.array.weights import WeightLimits
 from drivers.frontend import Capabilities, Frame, FrontEnd, Schedule
-from drivers.weights import WeightLimits
+from drivers.support.errors import EndOfStream, InputError, RadioError, TestbedError
 
 __all__ = [
     "Capabilities",

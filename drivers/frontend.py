@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from drivers.array import Geometry
-from drivers.errors import InputError
-from drivers.limits import MAX_FRAME_SYMBOLS, MAX_MESSAGE_BYTES
-from drivers.numerics import ComplexArray, RealArray
-from drivers.weights import WeightLimits
+from drivers.array.geometry import Geometry
+from drivers.array.weights import WeightLimits
+from drivers.support.errors import InputError
+from drivers.support.limits import MAX_FRAME_SYMBOLS, MAX_MESSAGE_BYTES
+from drivers.support.numerics import ComplexArray, RealArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

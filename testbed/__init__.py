@@ -1,8 +1,8 @@
 """Run experiments: design beams, apply them, and track the users' channels."""
 
-from testbed.beams.designs import Outlook
 from testbed.calibrating import calibrate_array, calibrate_groups, calibrate_statistics
 from testbed.campaign.sweep import sweep
+from testbed.estimation.beams.designs import Outlook
 from testbed.experiment.loading import load_experiment
 from testbed.plugins import register_beams, register_driver
 from testbed.record.replay import replay

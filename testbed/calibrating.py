@@ -9,12 +9,12 @@ from calibration.measure import SweepOptions, measure_statistics, measure_users
 from calibration.statistics import Statistics
 from calibration.store import Calibration
 from drivers.frontend import FrontEnd
-from testbed.experiment import scene
-from testbed.experiment.frontends import open_corrected
-from testbed.experiment.loading import Settings, blaming, load_experiment
-from testbed.experiment.rules import require
+from drivers.support.errors import blaming, require
+from testbed.assembly import scene
+from testbed.assembly.frontends import open_corrected
+from testbed.assembly.statistics import stated_fading
+from testbed.experiment.loading import Settings, load_experiment
 from testbed.experiment.schema import Experiment
-from testbed.experiment.statistics import stated_fading
 from testbed.loop.controller import Controller
 from testbed.loop.session import Session, settle
 from testbed.running import Progress, Source, link_to, one_blas_thread

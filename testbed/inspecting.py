@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from drivers.array import Geometry
-from drivers.lags import channel_lags, describe_lags
-from drivers.numerics import ComplexArray, RealArray, decibels
-from drivers.recording.recording import Recording
+from drivers.array.geometry import Geometry
+from drivers.iq.lags import channel_lags, describe_lags
+from drivers.radios.recording.recording import Recording
+from drivers.support.numerics import ComplexArray, RealArray, decibels
 
 _STRETCH = 1 << 15
 _MOST_VALUES = 1 << 24  # of a longer recording, stretches spread over it are read

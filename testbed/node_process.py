@@ -1,6 +1,6 @@
 """The node that `testbed run` starts for itself."""
 
-from testbed.experiment.frontends import open_local
+from testbed.assembly.frontends import open_local
 from testbed.experiment.schema import Experiment
 from testbed.stream import child
 from testbed.stream.node import Node

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drivers.array import Geometry
-from drivers.errors import InputError
-from drivers.files import load_npz, read_text, replacing, write_text
-from drivers.numerics import ComplexArray, IntArray
+from drivers.array.geometry import Geometry
+from drivers.support.errors import InputError
+from drivers.support.files import load_npz, read_text, replacing, write_text
+from drivers.support.numerics import ComplexArray, IntArray
 from testbed.experiment.loading import as_toml, load_experiment
 from testbed.experiment.schema import Experiment
 from testbed.loop.history import Curves

@@ -9,17 +9,17 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from drivers.addresses import zmq_address
-from drivers.errors import InputError, RadioError, TestbedError
 from drivers.frontend import Capabilities, FrontEnd
-from drivers.gnuradio import BeamPublisher
+from drivers.radios.gnuradio import BeamPublisher
+from drivers.support.addresses import zmq_address
+from drivers.support.errors import InputError, RadioError, TestbedError, blaming
 from drivers.waveform.pilots import Pilots
 from testbed import signals
-from testbed.experiment import scene
-from testbed.experiment.frontends import array_calibration, open_corrected
-from testbed.experiment.loading import Settings, blaming, load_experiment
+from testbed.assembly import scene
+from testbed.assembly.frontends import array_calibration, open_corrected
+from testbed.assembly.statistics import statistics_for
+from testbed.experiment.loading import Settings, load_experiment
 from testbed.experiment.schema import Experiment
-from testbed.experiment.statistics import statistics_for
 from testbed.live.feed import LiveFeed
 from testbed.loop.controller import Controller, Listener
 from testbed.loop.session import Session, settle

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from drivers.adi.library import load_adi
-from drivers.errors import RadioError
+from drivers.radios.adi.library import load_adi
+from drivers.support.errors import RadioError
 from testbed.commands.main import main
 from tests.support import SHARED, SYSTEM_PYTHON, Processes
 

@@ -13,7 +13,7 @@ import psutil
 import tomli_w
 
 from testbed import load_experiment
-from testbed.experiment.frontends import open_local
+from testbed.assembly.frontends import open_local
 from testbed.stream.node import Node
 
 ROOT = Path(__file__).resolve().parent.parent

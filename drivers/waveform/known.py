@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from drivers.errors import InputError
 from drivers.frontend import Frame
-from drivers.numerics import BoolArray, ComplexArray, complex_normal
+from drivers.support.errors import InputError
+from drivers.support.numerics import BoolArray, ComplexArray, complex_normal
 from drivers.waveform.pilots import Pilots, delay_line
 
 

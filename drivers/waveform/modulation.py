@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.numerics import ComplexArray, IntArray
+from drivers.support.numerics import ComplexArray, IntArray
 
 _BITS = {"qpsk": 2, "16qam": 4, "64qam": 6}
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.errors import InputError
-from drivers.files import map_npy
-from drivers.numerics import BoolArray, ComplexArray, IntArray, oscillator
-from drivers.tables import read_table
+from drivers.support.errors import InputError
+from drivers.support.files import map_npy
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray, oscillator
+from drivers.support.tables import read_table
 from drivers.waveform.modulation import Constellation
 
 _PAGE = 4096

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.numerics import ComplexArray, RealArray, oscillator
+from drivers.support.numerics import ComplexArray, RealArray, oscillator
 
 
 def raised_cosine_spectrum(frequencies: RealArray, rolloff: float) -> RealArray:

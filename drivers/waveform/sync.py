@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import gammainccinv
 
-from drivers.numerics import ComplexArray, RealArray, adjoint, oscillator, whitener
+from drivers.support.numerics import ComplexArray, RealArray, adjoint, oscillator, whitener
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import Waveform, raised_cosine_spectrum
 

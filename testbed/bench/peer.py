@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from drivers.errors import InputError
-from drivers.numerics import ComplexArray
+from drivers.support.errors import InputError
+from drivers.support.numerics import ComplexArray
 from testbed.bench.workload import BLOCK, PERIOD, Workload
 
 

@@ -6,15 +6,15 @@ from contextlib import ExitStack
 
 import zmq
 
-from drivers.errors import RadioError
 from drivers.frontend import Schedule
-from drivers.sockets import open_socket
+from drivers.support.errors import RadioError
+from drivers.support.sockets import open_socket
 from testbed.bench.workload import BLOCK, Workload
+from testbed.estimation.tracking.tracker import Tracker
 from testbed.loop.controller import LARGE_FRAME_SYMBOLS, REPEATING_FRAMES_AHEAD
 from testbed.loop.session import is_finite
 from testbed.stream.child import Child
 from testbed.stream.client import RemoteFrontEnd
-from testbed.tracking.tracker import Tracker
 
 
 class Streams:

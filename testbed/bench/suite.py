@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from drivers.numerics import complex_normal, oscillator
+from drivers.support.numerics import complex_normal, oscillator
 from drivers.waveform.sync import MARGIN
+from testbed.assembly import scene
 from testbed.bench.peer import FilterpyPeer
 from testbed.bench.streaming import Streams
 from testbed.bench.workload import BLOCK, PERIOD, Workload
-from testbed.experiment import scene
 from testbed.experiment.loading import load_experiment
 from testbed.running import one_blas_thread
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from calibration.fading import GaussMarkovFading
 from drivers.frontend import Capabilities, Frame
-from drivers.numerics import ComplexArray, complex_normal
+from drivers.support.numerics import ComplexArray, complex_normal
 from drivers.waveform.known import KnownSignal
-from testbed.beams.planner import Planner
-from testbed.experiment import scene
+from testbed.assembly import scene
+from testbed.assembly.statistics import statistics_for
+from testbed.estimation.beams.planner import Planner
+from testbed.estimation.tracking.model import ChannelModel
+from testbed.estimation.tracking.tracker import Tracker
 from testbed.experiment.loading import load_experiment
-from testbed.experiment.statistics import statistics_for
 from testbed.loop.controller import LARGE_FRAME_SYMBOLS
-from testbed.tracking.model import ChannelModel
-from testbed.tracking.tracker import Tracker
 
 BLOCK, PERIOD = 5, 315
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import tomli_w
 
-from drivers.errors import TestbedError
-from drivers.limits import check_loadable
-from drivers.recording.formats import matching
+from drivers.radios.recording.formats import matching
+from drivers.support.errors import TestbedError
+from drivers.support.limits import check_loadable
 from testbed.experiment.loading import PATH_KEYS, as_document
 from testbed.experiment.schema import Experiment
 from testbed.running import run

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from drivers.errors import InputError
+from drivers.support.errors import InputError
 from testbed.campaign.points import Point, run_point
 from testbed.campaign.table import row_of, write_plots, write_table
 from testbed.campaign.workers import on_dask

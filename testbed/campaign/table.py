@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from drivers.files import write_text
+from drivers.support.files import write_text
 
 _FIELDS = (
     "predicted_mse_db steady_predicted_mse_db steady_measured_mse_db steady_bound_db nis ber evm_db known_ber "

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
-from drivers.errors import InputError, RadioError
+from drivers.support.errors import InputError, RadioError
 from testbed.campaign.points import Point, input_files, pack, read_inputs, run_packed
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from drivers.errors import InputError, TestbedError
+from drivers.support.errors import InputError, TestbedError
 from testbed import signals
 from testbed.commands import measuring, radios, tracking
 from testbed.commands.common import notices

@@ -10,10 +10,10 @@ import typer
 
 from calibration.store import Calibration
 from calibration.vendor import read_vendor_folder
-from drivers.array import Geometry
-from drivers.errors import InputError
-from drivers.files import write_text
-from drivers.recording.formats import Hints, open_recording
+from drivers.array.geometry import Geometry
+from drivers.radios.recording.formats import Hints, open_recording
+from drivers.support.errors import InputError
+from drivers.support.files import write_text
 from testbed import calibrating
 from testbed.commands.common import ExperimentArgument, JsonOption, OverwriteOption, SetOption, progress_bar, show
 from testbed.inspecting import inspect_recording

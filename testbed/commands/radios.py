@@ -7,17 +7,16 @@ from typing import Annotated
 
 import typer
 
-from drivers.adi.kits import explicit_uri
-from drivers.adi.library import load_adi
-from drivers.adi.transmitter import PilotTransmitter
-from drivers.clock import WallClock
-from drivers.errors import InputError
+from drivers.radios.adi.kits import explicit_uri
+from drivers.radios.adi.library import load_adi
+from drivers.radios.adi.transmitter import PilotTransmitter
+from drivers.support.clock import WallClock
+from drivers.support.errors import InputError, blaming, require
 from testbed import signals
+from testbed.assembly.frontends import open_corrected
 from testbed.commands.common import ExperimentArgument, JsonOption, SetOption, notices, show
-from testbed.experiment.frontends import open_corrected
 from testbed.experiment.kits import KitPlan, examine
-from testbed.experiment.loading import blaming, load_experiment
-from testbed.experiment.rules import require
+from testbed.experiment.loading import load_experiment
 from testbed.experiment.schema import KIT_DRIVERS
 from testbed.running import one_blas_thread
 from testbed.stream.keys import ClientList, generate_keys, key_pair

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from drivers.errors import InputError
+from drivers.support.errors import InputError
 from testbed import running
 from testbed.campaign import sweep as campaign
 from testbed.commands.common import (
@@ -124,7 +124,7 @@ def sweep(
 
 def paper(out: FolderOption = None, overwrite: OverwriteOption = False, as_json: JsonOption = False) -> None:
     """Draw the paper's three figures, with their data as CSV."""
-    from testbed.report.paper import write_paper_figures
+    from testbed.campaign.paper import write_paper_figures
 
     folder = out or _unused(Path("paper-figures"))
     check_free(folder, overwrite)

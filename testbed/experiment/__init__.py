@@ -1,1 +1,1 @@
-"""The experiment file, and what is built from it."""
+"""Reading and checking the experiment file. Nothing here opens a radio."""

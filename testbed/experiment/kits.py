@@ -5,23 +5,23 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from drivers.adi.boards import KitSettings
-from drivers.adi.doctor import Finding, check_address, check_elements
-from drivers.adi.emulator.bench import Bench, BenchSettings
-from drivers.adi.kits import KITS, TRANSCEIVER, Kit, explicit_uri
-from drivers.adi.library import library_versions, load_adi
-from drivers.adi.radio import KitRadio
-from drivers.adi.startup import StartupCheck
-from drivers.adi.transmitter import TransmitSettings
-from drivers.array import LIGHT_SPEED, Geometry
-from drivers.capturing import CapturingFrontEnd
-from drivers.clock import AirClock, Clock, WallClock
-from drivers.errors import RadioError
+from drivers.array.geometry import LIGHT_SPEED, Geometry
 from drivers.frontend import Capabilities
-from drivers.sim.air import Air
+from drivers.iq.capturing import CapturingFrontEnd
+from drivers.radios.adi.boards import KitSettings
+from drivers.radios.adi.doctor import Finding, check_address, check_elements
+from drivers.radios.adi.emulator.bench import Bench, BenchSettings
+from drivers.radios.adi.kits import KITS, TRANSCEIVER, Kit, explicit_uri
+from drivers.radios.adi.library import library_versions, load_adi
+from drivers.radios.adi.radio import KitRadio
+from drivers.radios.adi.startup import StartupCheck
+from drivers.radios.adi.transmitter import TransmitSettings
+from drivers.support.clock import AirClock, Clock, WallClock
+from drivers.support.errors import RadioError, require
 from drivers.waveform.pilots import pilots_digest
-from testbed.experiment import scene, simulation
-from testbed.experiment.rules import require
+from drivers.world.air import Air
+from testbed.assembly import scene
+from testbed.assembly import world as simulation
 from testbed.experiment.schema import Experiment
 
 _HIGHEST_DIRECT_HZ = 6e9

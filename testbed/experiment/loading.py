@@ -3,8 +3,7 @@
 import copy
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, get_args
@@ -12,8 +11,8 @@ from typing import Any, get_args
 import tomli_w
 from pydantic import ValidationError
 
-from drivers.errors import InputError
-from drivers.files import read_text
+from drivers.support.errors import InputError, blaming
+from drivers.support.files import read_text
 from testbed.experiment.rules import check_rules
 from testbed.experiment.schema import Experiment, Table
 from testbed.experiment.spelling import suggestion
@@ -42,17 +41,6 @@ def built_in_text(name: str) -> str:
     if name not in built_in_names():
         raise InputError(f"{name} is neither a file nor a built-in experiment. {suggestion(name, built_in_names())}")
     return (_BUILT_IN / f"{name}.toml").read_text(encoding="utf-8")
-
-
-@contextmanager
-def blaming(source: object) -> Iterator[None]:
-    """Put a file's name, or a key's, before the message of any InputError."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(f"{source}: "):
-            raise
-        raise InputError(f"{source}: {error}") from error
 
 
 def load_experiment(

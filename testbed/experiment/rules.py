@@ -1,15 +1,10 @@
 """Rules that span several keys."""
 
-from drivers.addresses import is_loopback, split_address
-from drivers.errors import InputError
+from drivers.support.addresses import is_loopback, split_address
+from drivers.support.errors import InputError, require
 from testbed.experiment.schema import BUILT_IN_DESIGNS, BUILT_IN_DRIVERS, KIT_DRIVERS, Experiment, Group
 from testbed.experiment.spelling import suggestion
 from testbed.plugins import BEAM_DESIGNS, DRIVERS
-
-
-def require(condition: object, message: str) -> None:
-    if not condition:
-        raise InputError(message)
 
 
 def _spelt(name: str, built_in: tuple[str, ...]) -> str:

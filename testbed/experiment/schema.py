@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from drivers.limits import MAX_ELEMENTS, MAX_FRAME_SYMBOLS, MAX_TAPS, MAX_USERS
+from drivers.support.limits import MAX_ELEMENTS, MAX_FRAME_SYMBOLS, MAX_TAPS, MAX_USERS
 
 FORMAT_VERSION = 1
 KIT_DRIVERS = ("phaser", "xband", "fmcomms5", "ad9361")

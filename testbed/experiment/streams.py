@@ -5,18 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.array import Geometry
-from drivers.capturing import CapturingFrontEnd
-from drivers.digital import Chunk, DigitalFrontEnd, Realigned, Reblocker, Source, StreamRadio
-from drivers.errors import EndOfStream
+from drivers.array.geometry import Geometry
 from drivers.frontend import Capabilities, FrontEnd
-from drivers.gnuradio import GnuRadioSource
-from drivers.kraken import KrakenSource
-from drivers.lags import channel_lags, describe_lags
-from drivers.recording.formats import Hints, open_recording
-from drivers.recording.recording import RecordingSource
-from testbed.experiment import scene
-from testbed.experiment.rules import require
+from drivers.iq.capturing import CapturingFrontEnd
+from drivers.iq.digital import Chunk, DigitalFrontEnd, Realigned, Reblocker, Source, StreamRadio
+from drivers.iq.lags import channel_lags, describe_lags
+from drivers.radios.gnuradio import GnuRadioSource
+from drivers.radios.kraken import KrakenSource
+from drivers.radios.recording.formats import Hints, open_recording
+from drivers.radios.recording.recording import RecordingSource
+from drivers.support.errors import EndOfStream, require
+from testbed.assembly import scene
 from testbed.experiment.schema import Experiment
 
 _LAG_SAMPLES = 16384

@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 import zmq
 
-from drivers.errors import InputError
-from drivers.numerics import decibels
-from drivers.sockets import open_socket
+from drivers.support.errors import InputError
+from drivers.support.numerics import decibels
+from drivers.support.sockets import open_socket
 from testbed.loop.session import Session
 from testbed.stream.child import Child
 from testbed.stream.link import LinkCounts

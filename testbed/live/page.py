@@ -24,7 +24,7 @@ from bokeh.settings import settings
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 
-from drivers.sockets import open_socket
+from drivers.support.sockets import open_socket
 from testbed.stream import child
 
 

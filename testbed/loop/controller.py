@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.errors import EndOfStream
 from drivers.frontend import Frame, Schedule
-from drivers.truth import Truth
+from drivers.support.errors import EndOfStream
+from drivers.world.truth import Truth
+from testbed.estimation.tracking.tracker import Plan
 from testbed.loop.session import Session
 from testbed.stream.link import Link
-from testbed.tracking.tracker import Plan
 
 LARGE_FRAME_SYMBOLS = 15_750
 _FRAME_BYTES = 1 << 22

@@ -8,17 +8,17 @@ from calibration.fading import Fading
 from calibration.measure import beam_sets
 from calibration.statistics import Statistics
 from drivers.frontend import Capabilities, Frame
+from drivers.support.errors import require
 from drivers.waveform.known import KnownSignal
 from drivers.waveform.pilots import Pilots
-from testbed.beams.planner import Planner
-from testbed.experiment.rules import require
+from testbed.estimation.beams.planner import Planner
+from testbed.estimation.tracking.detector import Detector
+from testbed.estimation.tracking.likelihood import FadingFitter, first_guess
+from testbed.estimation.tracking.model import ChannelModel
+from testbed.estimation.tracking.monitor import FitMonitor
+from testbed.estimation.tracking.refresh import Refresher
+from testbed.estimation.tracking.tracker import Estimates, Plan, Tracker
 from testbed.experiment.schema import Experiment
-from testbed.tracking.detector import Detector
-from testbed.tracking.likelihood import FadingFitter, first_guess
-from testbed.tracking.model import ChannelModel
-from testbed.tracking.monitor import FitMonitor
-from testbed.tracking.refresh import Refresher
-from testbed.tracking.tracker import Estimates, Plan, Tracker
 
 _WARM_UP_BLOCKS = 128
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.numerics import IntArray, RealArray
+from drivers.support.numerics import IntArray, RealArray
 
 _BINS = 4096
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from drivers.numerics import ComplexArray, IntArray, adjoint, decibels
+from drivers.support.numerics import ComplexArray, IntArray, adjoint, decibels
 from drivers.waveform.pilots import Pilots
+from testbed.estimation.tracking.equaliser import Detection, equalise
 from testbed.loop.history import Binned
-from testbed.tracking.equaliser import Detection, equalise
 
 
 class PayloadScorer:

@@ -5,10 +5,10 @@ from collections import deque
 import numpy as np
 
 from drivers.frontend import Frame
-from drivers.numerics import ComplexArray, IntArray, RealArray
+from drivers.support.numerics import ComplexArray, IntArray, RealArray
+from testbed.estimation.tracking.model import ChannelModel
+from testbed.estimation.tracking.tracker import Estimates
 from testbed.loop.history import Binned, Curves, Thinned
-from testbed.tracking.model import ChannelModel
-from testbed.tracking.tracker import Estimates
 
 _ESTIMATES_BYTES = 1 << 28
 _RECENT_BLOCKS = 126

@@ -9,20 +9,20 @@ import numpy as np
 from calibration.statistics import Statistics
 from calibration.store import fading_fields
 from drivers.frontend import Capabilities, Frame
-from drivers.numerics import decibels
-from drivers.truth import Truth
+from drivers.support.errors import require
+from drivers.support.numerics import decibels
 from drivers.waveform.pilots import Pilots, pilots_digest
-from testbed.experiment.rules import require
+from drivers.world.truth import Truth
+from testbed.assembly.statistics import stated_fading
+from testbed.estimation.tracking.bound import error_bound
+from testbed.estimation.tracking.tracker import Plan
 from testbed.experiment.schema import Experiment
-from testbed.experiment.statistics import stated_fading
 from testbed.loop.group import TrackedGroup
 from testbed.loop.history import steady_mean
 from testbed.loop.payload_scoring import PayloadScorer
 from testbed.loop.scoring import Scorer
 from testbed.results import RESULTS_VERSION, GroupResult, Result, versions
 from testbed.stream.link import LinkCounts
-from testbed.tracking.bound import error_bound
-from testbed.tracking.tracker import Plan
 
 _COUNT_WARNINGS = {
     "frames_lost": "{} frames were lost; the tracker predicted across them.",

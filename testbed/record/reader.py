@@ -10,13 +10,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from drivers.errors import EndOfStream, InputError
-from drivers.files import read_text, require_file
+from drivers.array.weights import apply_weights
 from drivers.frontend import Frame, Schedule
-from drivers.numerics import ComplexArray, IntArray
-from drivers.recording.sigmf_reader import open_sigmf
-from drivers.truth import Truth
-from drivers.weights import apply_weights
+from drivers.radios.recording.sigmf_reader import open_sigmf
+from drivers.support.errors import EndOfStream, InputError
+from drivers.support.files import read_text, require_file
+from drivers.support.numerics import ComplexArray, IntArray
+from drivers.world.truth import Truth
 from testbed.record.writer import ARRAYS, FRAME_FIELDS, JOURNAL, META, RECORDING_VERSION
 from testbed.stream import messages as wire
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from calibration.store import Calibration
+from drivers.support.errors import blaming, require
 from drivers.waveform.pilots import Pilots
-from testbed.experiment import scene
-from testbed.experiment.loading import Settings, as_document, blaming, load_experiment
-from testbed.experiment.rules import check_names, require
+from testbed.assembly import scene
+from testbed.assembly.statistics import statistics_for
+from testbed.experiment.loading import Settings, as_document, load_experiment
+from testbed.experiment.rules import check_names
 from testbed.experiment.schema import Experiment
-from testbed.experiment.statistics import statistics_for
 from testbed.loop.controller import Controller
 from testbed.loop.session import Session, settle
 from testbed.record.reader import RecordedRun, ReplayedAir

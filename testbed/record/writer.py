@@ -15,10 +15,10 @@ import msgspec
 import numpy as np
 
 from calibration.store import Calibration
-from drivers.errors import RadioError
-from drivers.files import write_text
 from drivers.frontend import Frame
-from drivers.truth import Truth
+from drivers.support.errors import RadioError
+from drivers.support.files import write_text
+from drivers.world.truth import Truth
 from testbed.experiment.loading import as_toml
 from testbed.loop.session import Session
 from testbed.results import versions

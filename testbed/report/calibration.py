@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from calibration.statistics import Statistics
 from calibration.store import Calibration, fading_fields
-from drivers.array import Geometry
-from drivers.correction import ArrayErrors
-from drivers.numerics import decibels
+from drivers.array.errors import ArrayErrors
+from drivers.array.geometry import Geometry
+from drivers.support.numerics import decibels
 from testbed.report.page import BLUE, GREY, RED, html_page, new_figure
 from testbed.report.summary import field_rows
 

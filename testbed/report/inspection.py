@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from drivers.numerics import decibels
+from drivers.support.numerics import decibels
 from testbed.inspecting import AZIMUTHS, Inspection
 from testbed.report.page import BLUE, RED, new_figure
 

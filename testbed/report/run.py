@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from drivers.numerics import RealArray, decibels
+from drivers.support.numerics import RealArray, decibels
 from testbed.experiment.loading import as_toml
 from testbed.report.page import BLUE, GREY, ORANGE, azimuth_range, html_page, new_figure, plain, shade_sectors
 from testbed.report.summary import summary_rows

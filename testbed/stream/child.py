@@ -11,7 +11,7 @@ import sys
 import threading
 from contextlib import suppress
 
-from drivers.errors import RadioError
+from drivers.support.errors import RadioError
 
 _START_S = 60.0
 

@@ -8,11 +8,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from drivers.addresses import zmq_address
-from drivers.correction import ArrayErrors
-from drivers.errors import EndOfStream, InputError, RadioError, TestbedError
+from drivers.array.errors import ArrayErrors
 from drivers.frontend import Frame, Schedule
-from drivers.truth import Truth
+from drivers.support.addresses import zmq_address
+from drivers.support.errors import EndOfStream, InputError, RadioError, TestbedError
+from drivers.world.truth import Truth
 from testbed.stream import messages as wire
 from testbed.stream.connection import Disconnected, NodeConnection
 from testbed.stream.keys import KeyPair

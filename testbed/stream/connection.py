@@ -6,8 +6,8 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from drivers.errors import RadioError
-from drivers.sockets import open_socket
+from drivers.support.errors import RadioError
+from drivers.support.sockets import open_socket
 from testbed.stream.keys import KeyPair
 from testbed.stream.node import configure
 

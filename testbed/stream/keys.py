@@ -8,8 +8,8 @@ from pathlib import Path
 import zmq
 import zmq.auth
 
-from drivers.errors import InputError
-from drivers.files import read_text
+from drivers.support.errors import InputError
+from drivers.support.files import read_text
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from drivers.frontend import Capabilities, Frame, FrontEnd, Schedule
-from drivers.truth import Truth, truth_of
+from drivers.world.truth import Truth, truth_of
 from testbed.stream.messages import as_asked
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from drivers.array import Geometry
-from drivers.errors import RadioError
+from drivers.array.geometry import Geometry
+from drivers.array.weights import WeightLimits
 from drivers.frontend import Capabilities, Frame
-from drivers.limits import MAX_ELEMENTS, MAX_MESSAGE_BYTES
-from drivers.weights import WeightLimits
+from drivers.support.errors import RadioError
+from drivers.support.limits import MAX_ELEMENTS, MAX_MESSAGE_BYTES
 
 VERSION = 1
 _DTYPES = ("<c8", "<c16", "<f8", "<i8")

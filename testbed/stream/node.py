@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 import zmq
 
-from drivers.addresses import is_loopback, split_address, zmq_address
-from drivers.correction import ArrayErrors, CorrectedFrontEnd
-from drivers.errors import EndOfStream, InputError, TestbedError
+from drivers.array.errors import ArrayErrors
+from drivers.corrected import CorrectedFrontEnd
 from drivers.frontend import FrontEnd, Schedule
-from drivers.limits import MAX_MESSAGE_BYTES
-from drivers.truth import knows_truth, truth_of
+from drivers.support.addresses import is_loopback, split_address, zmq_address
+from drivers.support.errors import EndOfStream, InputError, TestbedError
+from drivers.support.limits import MAX_MESSAGE_BYTES
+from drivers.world.truth import knows_truth, truth_of
 from testbed.stream import messages as wire
 from testbed.stream.keys import ClientList, KeyPair
 

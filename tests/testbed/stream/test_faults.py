@@ -11,7 +11,7 @@ import pytest
 
 from drivers import RadioError
 from testbed import Result, RunFailed, open_front_end, run
-from testbed.experiment.frontends import open_local
+from testbed.assembly.frontends import open_local
 from tests.fault_proxy import Faults, relay
 from tests.support import agreement, as_options, free_address, gone, saved, serving, small, wait_until
 

@@ -1,0 +1,1 @@
+"""Geometry, the limits of weights, and element errors."""

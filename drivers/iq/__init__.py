@@ -1,0 +1,1 @@
+"""What makes a front end of raw IQ: software beams, captures and the lag check."""

@@ -1,0 +1,65 @@
+"""A front end made of a radio that takes separate captures and the receive chain that aligns them."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from drivers.array.weights import apply_weights
+from drivers.frontend import Capabilities, Frame, Schedule
+from drivers.support.numerics import ComplexArray, RealArray
+from drivers.waveform.sync import MARGIN, Receiver
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    samples: ComplexArray  # (channels, samples)
+    time: float  # of the first sample, in symbols
+    clipped: bool = False
+    overflow: bool = False
+    missed: int = 0
+
+
+class Radio(Protocol):
+    def acquire(self, weights: ComplexArray, samples: int, idle: int = 0) -> Capture:
+        """Wait `idle` symbols, apply weights (elements, chains) unless digital, and take fresh samples."""
+
+    def close(self) -> None: ...
+
+
+class CapturingFrontEnd:
+    def __init__(self, radio: Radio, receiver: Receiver, capabilities: Capabilities) -> None:
+        self.capabilities, self.radio, self.receiver = capabilities, radio, receiver
+        self.true_channels = getattr(radio, "true_channels", None)
+        self._sequence = self._end = 0
+
+    def compensate_delays(self, chain_delays: RealArray) -> None:
+        self.receiver.delays = chain_delays if chain_delays.any() else None
+
+    def capture(self, schedule: Schedule) -> Frame:
+        self.capabilities.check(schedule)
+        weights, period = self.capabilities.limits.realise(schedule.weights[:1]), self.receiver.period
+        taken = self.radio.acquire(weights[0], self.receiver.samples_needed(schedule.symbols), schedule.idle)
+        aligned = self.receiver.receive(taken.samples, schedule.symbols)
+        # The clock places the frame roughly; the pilot places it within their period.
+        start = max(round(taken.time) + MARGIN - period // 2, self._end)
+        start += (aligned.code_phase - start) % period
+        self._sequence, self._end = self._sequence + 1, start + schedule.symbols
+        samples, digital = np.ascontiguousarray(aligned.samples, np.complex64), self.capabilities.digital
+        return Frame(
+            sequence=self._sequence - 1,
+            start=start,
+            samples=apply_weights(samples, weights, schedule.block) if digital else samples,
+            weights=weights,
+            block=schedule.block,
+            continuous=False,
+            pilot_found=aligned.found,
+            clipped=taken.clipped,
+            overflow=taken.overflow,
+            missed=taken.missed,
+            offsets=None if aligned.frequencies is None else aligned.frequencies - aligned.frequencies.mean(),
+            elements=samples if digital and schedule.keep_elements else None,
+        )
+
+    def close(self) -> None:
+        self.radio.close()

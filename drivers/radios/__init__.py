@@ -1,0 +1,1 @@
+"""The built-in radios, one module or folder each."""

@@ -1,0 +1,236 @@
+"""Emulated kits wired to the simulated world.
+
+The wiring here is written from the boards' documentation and shares no table with the drivers, so that a slip in
+either shows.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.radios.adi.emulator.devices import (
+    Ad9361,
+    Adar1000,
+    Core,
+    Device,
+    ad9081_cores,
+    adc_core,
+    dac_core,
+    phaser_support,
+)
+from drivers.radios.adi.emulator.iiod import IiodServer
+from drivers.support.clock import AirClock, Clock
+from drivers.support.numerics import ComplexArray, IntArray
+from drivers.world.air import Air, Emission, jittered
+
+# For each element from the first: its chip and that chip's input. Then each chip's index in rx().
+_PHASER_INPUTS = [
+    ("BEAM1", 2),
+    ("BEAM1", 3),
+    ("BEAM1", 0),
+    ("BEAM1", 1),
+    ("BEAM0", 2),
+    ("BEAM0", 3),
+    ("BEAM0", 0),
+    ("BEAM0", 1),
+]
+_PHASER_OUTPUTS = {"BEAM1": 1, "BEAM0": 0}
+_XBAND_ELEMENTS = {
+    "1_1": (2, 6, 5, 1), "1_2": (4, 8, 7, 3), "1_3": (10, 14, 13, 9), "1_4": (12, 16, 15, 11),
+    "2_1": (18, 22, 21, 17), "2_2": (20, 24, 23, 19), "2_3": (26, 30, 29, 25), "2_4": (28, 32, 31, 27),
+}  # fmt: skip
+_XBAND_OUTPUTS = {"1_1": 3, "1_3": 3, "1_2": 1, "1_4": 1, "2_2": 0, "2_4": 0, "2_1": 2, "2_3": 2}
+_NOMINAL_DAC_RMS = 4096  # with the experiment's transmit gain, this gives the experiment's SNR
+
+
+def _xband_amplitude(code: float) -> float:
+    return float(
+        10 ** (np.interp(code, [0, 4, 10, 18, 34, 60, 95, 117, 127], [-40, -18, -15, -12, -9, -6, -3, -1, 0]) / 20)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BenchSettings:
+    kit: str
+    carrier_hz: float
+    symbol_rate_hz: float
+    if_hz: float = 0.0  # where the X-band platform's external LO puts the carrier
+    transmitter: str | None = None  # "phaser", or the kind of a separate radio
+    transmit_gain_db: float = -10.0
+    upconverter_lo_hz: float | None = None
+    upconverter_mirrors: bool = False
+    frequency_offsets_hz: tuple[float, ...] = (0.0, 0.0)
+    dead_time_s: float = 0.0
+    chain_noise: float = 0.0
+    mirrored: bool = True  # the kit's mixers turn the spectrum over
+    random_chip_phase: bool = False
+
+
+class Bench:
+    """Serves a kit, and a transmitter if it is a separate radio. `servers` is keyed by the experiment's keys."""
+
+    def __init__(self, settings: BenchSettings, new_air: Callable[[], Air], clock: Clock, first_port: int = 0) -> None:
+        self._settings, self._new_air, self._air, self.clock = settings, new_air, new_air(), clock
+        self._errors = self._air.world.response
+        self._chips: dict[str, Adar1000] = {}
+        self._phys: list[Ad9361] = []
+        self._sender: tuple[Ad9361, Core] | None = None
+        contexts = {"phaser": self._phaser, "xband": self._xband, "fmcomms5": self._fmcomms5, "ad9361": self._ad9361}[
+            settings.kit
+        ]()
+        self._adc.fill = self._fill
+        if settings.transmitter not in (None, "phaser"):
+            channels = 1 if settings.transmitter == "pluto" and self._air.world.tracked[0].users == 1 else 2
+            self._sender = Ad9361(channels=channels), dac_core("cf-ad9361-dds-core-lpc", channels)
+            contexts["transmitter.uri"] = [*self._sender, adc_core("cf-ad9361-lpc", channels)]
+        lock = threading.Lock()
+        self.servers = {
+            key: IiodServer(devices, lock, first_port and first_port + index)
+            for index, (key, devices) in enumerate(contexts.items())
+        }
+
+    def reseed(self) -> None:
+        """Draw the world afresh from its seed. The clock and the devices stay as they are."""
+        self._air = self._new_air()
+
+    def _ad9361(self) -> dict[str, list[Device]]:
+        self._phys, self._adc, self._dac = (
+            [Ad9361()],
+            adc_core("cf-ad9361-lpc", 2),
+            dac_core("cf-ad9361-dds-core-lpc", 2),
+        )
+        return {"frontend.uri": [*self._phys, self._dac, self._adc]}
+
+    def _fmcomms5(self) -> dict[str, list[Device]]:
+        self._phys, self._adc = [Ad9361(), Ad9361("ad9361-phy-B")], adc_core("cf-ad9361-A", 4)
+        others = [dac_core("cf-ad9361-dds-core-lpc", 4), Device("cf-ad9361-dds-core-B"), Device("cf-ad9361-B")]
+        return {"frontend.uri": [*self._phys, self._adc, *others]}
+
+    def _phaser(self) -> dict[str, list[Device]]:
+        pluto = self._ad9361()["frontend.uri"]
+        self._sender = self._phys[0], self._dac
+        self._chips = {
+            f"BEAM{index}": Adar1000(f"adar1000_{index}", f"BEAM{index}", lambda code: code / 127) for index in (0, 1)
+        }
+        self._inputs, self._outputs = _PHASER_INPUTS, _PHASER_OUTPUTS
+        self._synthesiser, self._pins, monitor = phaser_support()
+        return {
+            "frontend.uri": [*self._chips.values(), self._synthesiser, self._pins, monitor],
+            "frontend.sdr_uri": pluto,
+        }
+
+    def _xband(self) -> dict[str, list[Device]]:
+        self._chips = {
+            place: Adar1000("adar1000", f"adar1000_csb_{place}", _xband_amplitude) for place in _XBAND_ELEMENTS
+        }
+        for chip in self._chips.values():
+            chip.add(rx_en=1)  # as the platform's boot script leaves it
+        wired = {
+            element: (place, channel) for place, row in _XBAND_ELEMENTS.items() for channel, element in enumerate(row)
+        }
+        self._inputs, self._outputs = [wired[element] for element in range(1, 33)], _XBAND_OUTPUTS
+        self._adc, transmit = ad9081_cores()
+        return {"frontend.uri": [*self._chips.values(), self._adc, transmit]}
+
+    @property
+    def radiating(self) -> bool:
+        """Whether a buffer or a tone generator reaches the transmit antenna."""
+        if self._sender is None:
+            return False
+        phy, dac = self._sender
+        tones = any(float(value) for key, value in dac.values.items() if key[2] == "scale")
+        gains = [phy.number(*key) for key in phy.values if key[0] == "OUTPUT" and key[2] == "hardwaregain"]
+        return max(gains) > -89 and bool(dac.playing or tones)
+
+    def _phaser_lo_hz(self) -> float:
+        return 4 * self._synthesiser.number("OUTPUT", "altvoltage0", "frequency")
+
+    def _tuned_hz(self, chain: int) -> float:
+        """Return the RF frequency that lands at this chain's DC."""
+        settings = self._settings
+        if settings.kit == "xband":
+            ncos = sum(
+                self._adc.number("INPUT", f"voltage{chain}_i", f"{name}_nco_frequency") for name in ("main", "channel")
+            )
+            return settings.carrier_hz + (ncos - settings.if_hz + 2e9) % 4e9 - 2e9
+        lo_hz = self._phys[chain // 2].number("OUTPUT", "altvoltage0", "frequency")
+        return self._phaser_lo_hz() - lo_hz if settings.kit == "phaser" else lo_hz
+
+    def _emissions(self) -> list[Emission | None]:
+        settings = self._settings
+        if self._sender is None:
+            return []
+        phy, dac = self._sender
+        rf_hz, channels, mirrors = (
+            phy.number("OUTPUT", "altvoltage1", "frequency"),
+            [0, 1],
+            settings.upconverter_mirrors,
+        )
+        if settings.transmitter in (None, "phaser"):
+            rf_hz, mirrors = self._phaser_lo_hz() - rf_hz, settings.mirrored
+            channels = [1] if self._pins.number("OUTPUT", "voltage7", "raw") else []
+        elif settings.upconverter_lo_hz:
+            rf_hz = settings.upconverter_lo_hz + (-rf_hz if mirrors else rf_hz)
+        emissions: list[Emission | None] = []
+        for channel, offset_hz in zip(channels, settings.frequency_offsets_hz, strict=False):
+            detuning = (rf_hz + offset_hz - self._tuned_hz(0)) / settings.symbol_rate_hz
+            if channel not in dac.playing or abs(detuning) > self._air.waveform.samples_per_symbol / 2:
+                emissions.append(None)
+                continue
+            gain_db = phy.number("OUTPUT", f"voltage{channel}", "hardwaregain") - settings.transmit_gain_db
+            period = dac.playing[channel] * 10 ** (gain_db / 20) / _NOMINAL_DAC_RMS
+            symbols = len(period) / phy.sample_rate_hz * settings.symbol_rate_hz
+            emissions.append(Emission(period.conj() if mirrors else period, symbols, detuning))
+        return emissions
+
+    def _weights(self) -> ComplexArray:
+        chains = len(self._adc.scan) // 2
+        if not self._chips:
+            return np.eye(chains, dtype=complex)
+        multipliers = {label: chip.multipliers() for label, chip in self._chips.items()}
+        weights = np.zeros((len(self._inputs), chains), complex)
+        for element, (label, channel) in enumerate(self._inputs):
+            weights[element, self._outputs[label]] = multipliers[label][channel].conj()
+        return weights
+
+    def _counts_per_unit(self, chain: int) -> float:
+        if not self._phys:
+            return 64.0
+        phy, channel = self._phys[chain // 2], f"voltage{chain % 2}"
+        manual = phy.values["INPUT", channel, "gain_control_mode"] == "manual"
+        gain_db = phy.number("INPUT", channel, "hardwaregain") if manual else self._air.world.random.uniform(20, 40)
+        return 12 * 10 ** ((gain_db - 30) / 20)
+
+    def _fill(self, samples: int) -> tuple[ComplexArray, ComplexArray]:
+        settings, world, per_symbol = self._settings, self._air.world, self._air.waveform.samples_per_symbol
+        duration_s = samples / per_symbol / settings.symbol_rate_hz
+        if isinstance(self.clock, AirClock):
+            # A driver reads two buffers for each capture, and the stale one lies within the dead time.
+            self.clock.sleep(jittered(max(settings.dead_time_s - duration_s, 1e-5) / 2, world.random))
+        if settings.random_chip_phase and len(self._phys) == 2:
+            phase = np.random.default_rng([phy.retunes for phy in self._phys]).random()
+            world.response = self._errors * np.exp(2j * np.pi * phase * np.array([0, 0, 1, 1]))
+        rates_agree = all(abs(phy.sample_rate_hz - per_symbol * settings.symbol_rate_hz) < 5 for phy in self._phys)
+        emissions = self._emissions() if rates_agree else []
+        chains, truth = self._air.render(
+            self._weights(), emissions, self.clock.now_s() * settings.symbol_rate_hz, samples
+        )
+        self.clock.sleep(duration_s)
+        chains += np.sqrt(settings.chain_noise * per_symbol) * world.noise(*chains.shape)
+        for chain in range(len(chains)):
+            if abs(self._tuned_hz(chain) - self._tuned_hz(0)) > 10:
+                chains[chain] = np.sqrt(per_symbol) * world.noise(samples)
+            chains[chain] *= self._counts_per_unit(chain)
+        leakage = 3 + 2j  # of the LO, at DC
+        return (chains.conj() if self._chips and settings.mirrored else chains) + leakage, truth
+
+    def true_channels(self, symbols: IntArray) -> list[ComplexArray]:
+        """Return the channel behind the buffer last handed out, in units of the elements' mean noise."""
+        assert self._adc.delivered_truth is not None
+        return [self._adc.delivered_truth.repeat(len(symbols), axis=0) / np.sqrt(np.mean(abs(self._errors) ** 2))]
+
+    def close(self) -> None:
+        for server in self.servers.values():
+            server.close()

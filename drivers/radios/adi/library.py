@@ -1,0 +1,42 @@
+"""Loading pyadi-iio only when a kit is opened, so that simulation needs no libiio."""
+
+from importlib.metadata import PackageNotFoundError, version
+from types import ModuleType
+
+from drivers.support.errors import RadioError
+
+_INSTALL = "Install libiio 0.x (Debian, Ubuntu, Raspberry Pi OS: sudo apt-get install libiio0)"
+_PIN = "run: pip install 'pylibiio>=0.25,<1' pyadi-iio"
+
+
+def _installed(package: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return "missing"
+
+
+def load_adi() -> ModuleType:
+    """Return the `adi` module, or raise an error that holds the command which mends the installation."""
+    binding = _installed("pylibiio")
+    try:
+        import adi
+        import iio
+    except (ImportError, OSError, AttributeError, TypeError) as error:  # a missing library is none of them reliably
+        if isinstance(error, ImportError) or not binding.startswith("0."):
+            raise RadioError(f"pyadi-iio cannot load with pylibiio {binding} ({error}). To mend it, {_PIN}") from error
+        raise RadioError(f"pylibiio {binding} finds no libiio that matches it ({error}). {_INSTALL}.") from error
+    if iio.version[0] >= 1:
+        raise RadioError(
+            f"libiio {iio.version[0]}.{iio.version[1]} with pylibiio {binding} keeps stale buffers and cuts cyclic "
+            f"ones short. {_INSTALL}, and {_PIN}"
+        )
+    return adi
+
+
+def library_versions() -> str:
+    load_adi()
+    import iio
+
+    packages = ", ".join(f"{name} {_installed(name)}" for name in ("pyadi-iio", "pylibiio"))
+    return f"{packages}, libiio {iio.version[0]}.{iio.version[1]}"

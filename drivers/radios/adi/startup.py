@@ -1,0 +1,152 @@
+"""The start-up check over the air: the noise floor, the spectrum's sign and the weights' sign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.radios.adi.radio import KitRadio
+from drivers.support.errors import RadioError
+from drivers.support.numerics import ComplexArray, RealArray
+from drivers.waveform.pilots import Pilots
+from drivers.waveform.pulse import Waveform
+from drivers.waveform.sync import Receiver
+
+_FLOOR_SAMPLES = 1 << 16
+_PROBE_SYMBOLS = 2016
+_TRIES = 12
+_FADE_S = 0.2  # between later tries, to let a fade pass
+_SURE = 3.5  # standard errors
+
+
+@dataclass(frozen=True)
+class StartupResult:
+    noise_rms_counts: float  # one element's, after the matched filter
+    chain_noise: float  # added after the combiner, relative to that
+    mirrored: bool
+    warnings: tuple[str, ...]
+
+
+def noise_density(samples: ComplexArray, waveform: Waveform) -> RealArray:
+    """Return each channel's noise after the matched filter, read off the quiet part of its spectrum.
+
+    An interferer cannot be switched off, so bins that stand out are dropped, as are DC and the filters' skirts.
+    """
+    size = 16 * waveform.samples_per_symbol
+    window = np.blackman(size)
+    segments = np.lib.stride_tricks.sliding_window_view(samples, size, axis=1)[:, :: size // 2]
+    density = np.mean(abs(np.fft.fft(segments * window)) ** 2, axis=1) / np.sum(window**2)
+    frequencies = np.fft.fftfreq(size, 1 / waveform.samples_per_symbol)
+    usable = density[:, (abs(frequencies) > 0.2) & (abs(frequencies) < 0.35 * waveform.samples_per_symbol)]
+    spread = 1 + 6 / np.sqrt(segments.shape[1])
+    return (
+        np.array([row[row <= spread * np.quantile(row, 0.25)].mean() for row in usable]) / waveform.samples_per_symbol
+    )
+
+
+class StartupCheck:
+    def __init__(self, radio: KitRadio, receiver: Receiver, pilots: Pilots, taps: int) -> None:
+        self._radio, self._receiver, self._pilots, self._taps = radio, receiver, pilots, taps
+        kit = radio.settings.kit
+        self._analog = bool(kit.chips)
+        self.all_on = kit.limits().connections(kit.elements, kit.chains).astype(complex)
+
+    def run(self) -> StartupResult:
+        """Measure, and set the radio so that it delivers the RF envelope with one element's noise at 1."""
+        radio, warnings = self._radio, []
+        loud, clipped = self.noise(self.all_on)
+        quiet = self.noise(0 * self.all_on)[0] if self._analog else 0 * loud
+        per_element = float(np.sum(loud - quiet)) / len(self.all_on)
+        if per_element <= 0.02 * quiet.mean():
+            if not loud.any():
+                raise RadioError("The receiver delivers only zeros. Raise frontend.gain_db, and check the kit's power.")
+            per_element = 0.02 * float(quiet.mean())
+            warnings.append(
+                "The elements' noise is hidden under the receiver's own. Raise frontend.gain_db, or check the LO."
+            )
+        if clipped:
+            warnings.append("The receiver clipped while the noise floor was measured. Lower frontend.gain_db.")
+        radio.counts_per_unit = float(np.sqrt(per_element))
+        if radio.transmitter:
+            radio.transmitter.start()
+        self._find_signs()
+        return StartupResult(radio.counts_per_unit, float(quiet.mean()) / per_element, radio.mirrored, tuple(warnings))
+
+    def noise(self, weights: ComplexArray) -> tuple[RealArray, bool]:
+        capture = self._radio.acquire(weights, _FLOOR_SAMPLES)
+        return noise_density(capture.samples, self._receiver.waveform), capture.clipped
+
+    def power(self, weights: ComplexArray) -> RealArray:
+        return self._radio.acquire(weights, _FLOOR_SAMPLES // 8).samples.var(axis=1)
+
+    def pilot_gains(self, weights: ComplexArray, conjugate: bool = False) -> ComplexArray | None:
+        """Return the pilot's gain (users × taps, chains) in units of its own standard error, or None if unheard."""
+        samples = self._radio.acquire(weights, self._receiver.samples_needed(_PROBE_SYMBOLS)).samples
+        aligned = self._receiver.receive(samples.conj() if conjugate else samples, _PROBE_SYMBOLS)
+        if aligned.frequencies is None:
+            return None
+        offsets = aligned.frequencies - aligned.frequencies.mean()
+        known = self._pilots.is_pilot(aligned.code_phase, _PROBE_SYMBOLS, self._taps)
+        regressors = self._pilots.delayed(aligned.code_phase, _PROBE_SYMBOLS, self._taps, offsets)[known]
+        regressors, seen = regressors.reshape(len(regressors), -1), aligned.samples[known]
+        gains = np.linalg.lstsq(regressors, seen)[0]
+        return gains / np.sqrt(np.var(seen - regressors @ gains, axis=0) / len(seen) + 1e-30)
+
+    def _find_signs(self) -> None:
+        """The two signs are separate facts: a pilot mirrored twice arrives upright while the weights still do not."""
+        radio, conjugate = self._radio, self._pilot_is_mirrored()
+        turned_over = self._weights_turn_backward(conjugate) if self._analog else conjugate
+        radio.mirrored = conjugate != turned_over
+        if turned_over:
+            if not radio.transmitter:
+                raise RadioError(
+                    "The pilot is on the air with its spectrum turned over. Change transmitter.side where it is sent."
+                )
+            radio.transmitter.start(flip=True)
+
+    def _trial_weights(self, count: int) -> ComplexArray:
+        """Broadside first, then beams of random phases, of which some will miss an interferer."""
+        quarters = np.random.default_rng(0).integers(4, size=(count, len(self.all_on), 1))
+        quarters[0] = 0
+        return self.all_on * 1j**quarters
+
+    def _pilot_is_mirrored(self) -> bool:
+        for weights in self._trial_weights(_TRIES):
+            for conjugate in (False, True):
+                if self.pilot_gains(weights, conjugate) is not None:
+                    return conjugate
+        source = (
+            "the antenna and transmitter.gain_db"
+            if self._radio.transmitter
+            else "that a transmitter is on: this experiment has no [transmitter] table"
+        )
+        raise RadioError(f"No pilot was heard. Check {source}, the carrier, and waveform.search_hz.")
+
+    def _weights_turn_backward(self, conjugate: bool) -> bool:
+        """Each chain keeps the clearest beam that it has met, until the phase step shows the same sign twice over."""
+        best, clearest, votes = self.all_on.copy(), np.zeros(self.all_on.shape[1]), 0
+        for attempt, weights in enumerate(self._trial_weights(4 * _TRIES)):
+            self._radio.wait(_FADE_S * (attempt >= _TRIES))
+            if (gains := self.pilot_gains(weights, conjugate)) is not None:
+                clarity = np.sum(abs(gains) ** 2, axis=0)
+                best, clearest = np.where(clarity > clearest, weights, best), np.maximum(clarity, clearest)
+                votes += self._phase_step(best, conjugate)
+            if abs(votes) >= 2:
+                return votes < 0
+        raise RadioError(
+            "Stepping one subarray's phase did not turn its chain. The pilot may be too weak; if not, "
+            "run `testbed doctor`, and check frontend.chain_map."
+        )
+
+    def _phase_step(self, weights: ComplexArray, conjugate: bool) -> int:
+        """Advance the first chain by 90°. Returns +1 if it then leads the others by that, −1 if it lags, else 0."""
+        products = []
+        for step in (1, -1j):
+            gains = self.pilot_gains(weights * np.append(step, np.ones(weights.shape[1] - 1)), conjugate)
+            if gains is None:
+                return 0
+            # Products of two chains within one capture are free of its unknown phase, delay and tap order.
+            products.append(gains[:, 0] @ gains[:, 1:].conj())
+            if np.linalg.norm(products[-1]) < _SURE * np.linalg.norm(gains):
+                return 0
+        turn = np.vdot(*products)
+        return int(np.sign(turn.imag)) if abs(turn.imag) > 2 * abs(turn.real) else 0

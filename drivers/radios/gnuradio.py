@@ -1,0 +1,135 @@
+"""GNU Radio's ZeroMQ streams: reading its sinks, and publishing for its sources.
+
+A message is complex64 items, channel fastest. With `pass_tags` a header and serialised tags come first, with no
+length field, so the samples can only be found by walking the tags.
+"""
+
+import struct
+
+import numpy as np
+import zmq
+
+from drivers.iq.digital import Chunk
+from drivers.support.addresses import zmq_address
+from drivers.support.errors import InputError, RadioError
+from drivers.support.limits import MAX_MESSAGE_BYTES
+from drivers.support.numerics import ComplexArray
+from drivers.support.sockets import open_socket
+
+_HEADER = struct.Struct("<HBQQ")
+_MAGIC, _VERSION = 0x5FF0, 1
+_SCALAR_BYTES = {0x00: 0, 0x01: 0, 0x06: 0, 0x03: 4, 0x04: 8, 0x05: 16, 0x0B: 8, 0x0D: 8}
+_UNIFORM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
+_SYMBOL, _PAIRS, _SEQUENCES, _UNIFORM = 0x02, (0x07, 0x09), (0x08, 0x0C), 0x0A
+
+
+def _skip_values(message: bytes, place: int, count: int) -> int:
+    """Return where `count` serialised PMTs end. It counts instead of recursing, so nesting cannot overflow it."""
+    while count:
+        kind, place, count = message[place], place + 1, count - 1
+        if kind in _SCALAR_BYTES:
+            place += _SCALAR_BYTES[kind]
+        elif kind == _SYMBOL:
+            place += 2 + struct.unpack_from(">H", message, place)[0]
+        elif kind in _PAIRS:
+            count += 2
+        elif kind in _SEQUENCES:
+            count, place = count + struct.unpack_from(">I", message, place)[0], place + 4
+        elif kind == _UNIFORM:
+            subtype, length, padding = struct.unpack_from(">BIB", message, place)
+            place += 6 + padding + length * _UNIFORM_BYTES[subtype]
+        else:
+            raise RadioError(f"A GNU Radio tag has the unknown type {kind:#04x}.")
+    return place
+
+
+def _has_header(message: bytes) -> bool:
+    return len(message) >= _HEADER.size and _HEADER.unpack_from(message)[:2] == (_MAGIC, _VERSION)
+
+
+def parse_message(message: bytes, channels: int, tags: bool) -> tuple[int | None, ComplexArray]:
+    """Return the offset of the first item, if tags carry it, and the samples (items, channels)."""
+    offset, place = None, 0
+    if tags:
+        if not _has_header(message):
+            raise RadioError("The stream has no tag header. Set frontend.tags = false, or Pass Tags in the sink.")
+        offset, count = _HEADER.unpack_from(message)[2:]
+        place = _HEADER.size
+        try:
+            for _ in range(count):
+                place = _skip_values(message, place + 8, 3)
+        except (IndexError, struct.error):
+            place = len(message) + 1
+        if place > len(message):
+            raise RadioError("A GNU Radio message ends inside its tags.")
+    if (len(message) - place) % (8 * channels):
+        fix = (
+            "Set frontend.tags = true."
+            if not tags and _has_header(message)
+            else "Set frontend.channels to the sink's vector length."
+        )
+        raise RadioError(
+            f"A message of {len(message) - place} bytes is not whole items of {channels} complex channels. {fix}"
+        )
+    return offset, np.frombuffer(message, np.complex64, offset=place).reshape(-1, channels)
+
+
+class GnuRadioSource:
+    """`tags=None` tells from the first message whether the sink passes tags."""
+
+    def __init__(
+        self, address: str, channels: int, socket: str = "sub", tags: bool | None = None, patience_s: float = 6.0
+    ) -> None:
+        self.channels, self._tags, self._patience_s = channels, tags, patience_s
+        self._address = zmq_address(address, "frontend.address")
+        self._socket = open_socket(zmq.SUB if socket == "sub" else zmq.PULL)
+        self._socket.maxmsgsize, self._socket.rcvhwm, self._socket.linger = MAX_MESSAGE_BYTES, 256, 0
+        if socket == "sub":
+            self._socket.subscribe(b"")
+        self._socket.connect(self._address)
+        self._origin: int | None = None
+        self._position = 0
+
+    @property
+    def counts_loss(self) -> bool:
+        return bool(self._tags)
+
+    def next_chunk(self) -> Chunk:
+        if not self._socket.poll(int(1000 * self._patience_s)):
+            raise RadioError(
+                f"No samples from {self._address} for {self._patience_s:g} s. Start the flowgraph, and set "
+                'frontend.socket to "sub" for a PUB sink or "pull" for a PUSH sink.'
+            )
+        message = self._socket.recv_multipart()[-1]  # a key, if there is one, comes first
+        self._tags = _has_header(message) if self._tags is None else self._tags
+        offset, samples = parse_message(message, self.channels, self._tags)
+        if offset is not None:
+            if self._origin is None or offset - self._origin < self._position:  # the flowgraph has started anew
+                self._origin = offset - self._position
+            self._position = offset - self._origin
+        self._position += len(samples)
+        return Chunk(self._position - len(samples), samples)
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+class BeamPublisher:
+    """A PUB socket for GNU Radio's ZMQ SUB Source. It drops what a slow reader cannot take."""
+
+    def __init__(self, address: str, tags: bool = False) -> None:
+        self._tags = tags
+        self._socket = open_socket(zmq.PUB)
+        self._socket.sndhwm, self._socket.linger = 256, 200
+        try:
+            self._socket.bind(address)
+        except zmq.ZMQError as error:
+            self._socket.close()
+            raise InputError(f"Cannot publish on {address}: {error}. Change publish.address.") from error
+
+    def send(self, start: int, samples: ComplexArray) -> None:
+        header = _HEADER.pack(_MAGIC, _VERSION, start, 0) if self._tags else b""
+        self._socket.send(header + np.ascontiguousarray(samples, np.complex64).tobytes())
+
+    def close(self) -> None:
+        self._socket.close()

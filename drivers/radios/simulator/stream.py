@@ -1,0 +1,100 @@
+"""The simulated array on an unbroken stream of symbols."""
+
+import numpy as np
+
+from drivers.array.weights import multiply_by_block
+from drivers.frontend import Capabilities, Frame, Schedule
+from drivers.radios.simulator.converter import Converter
+from drivers.support.errors import EndOfStream
+from drivers.support.numerics import ComplexArray, IntArray, adjoint
+from drivers.waveform.pilots import delay_line
+from drivers.world.scene import Scatter, World, colouring
+
+_STRETCH = 1024  # symbols drawn at once: few enough to stay in the cache and to follow a changing scene
+
+
+class SimulatedFrontEnd:
+    """Works on each tap's few coefficients, never on the elements' samples, so a large array costs little."""
+
+    def __init__(self, world: World, capabilities: Capabilities, converter: Converter) -> None:
+        self.capabilities = capabilities
+        self._world, self._converter = world, converter
+        self._time = self._sequence = 0
+        self._drawn: dict[Scatter, list[tuple[int, ComplexArray, ComplexArray]]] = {}
+        self._data_tails = {group: world.data(group.taps - 1, group.users) for group in world.groups}
+        self._asked: ComplexArray | None = None
+        self._through: dict[object, tuple[ComplexArray, ComplexArray]] = {}
+
+    def capture(self, schedule: Schedule) -> Frame:
+        self.capabilities.check(schedule)
+        start, block = self._time + schedule.idle, schedule.block
+        end = start + schedule.symbols
+        if self._world.length is not None:
+            end = min(end, self._world.length)
+            if end <= start:
+                raise EndOfStream("The channel trace has ended.")
+        if self._asked is None or not np.array_equal(schedule.weights, self._asked):
+            self._asked = schedule.weights.copy()
+            self._applied = self.capabilities.limits.realise(self._asked)
+            self._combiner = self._applied.conj() * self._world.response[:, None]
+            self._through.clear()
+        self._drawn = {group: [] for group in self._world.tracked}
+        step = block * max(1, _STRETCH // block)
+        parts = [
+            self._receive(time, min(step, end - time), block, (time - start) // block)
+            for time in range(start, end, step)
+        ]
+        samples, clipped = self._converter.digitise(np.concatenate(parts))
+        self._time, self._sequence = end, self._sequence + 1
+        return Frame(
+            sequence=self._sequence - 1,
+            start=start,
+            samples=samples.astype(np.complex64),
+            weights=self._applied,
+            block=block,
+            clipped=clipped,
+        )
+
+    def _receive(self, time: int, count: int, block: int, first_block: int) -> ComplexArray:
+        world = self._world
+        noise = world.noise(count, self._combiner.shape[2])
+        samples = multiply_by_block(noise, self._noise_colouring(world.interference_factor(time)), block, first_block)
+        for group in world.groups:
+            if group.fading is None:
+                continue
+            basis, coefficients = group.basis(time), group.fading.draw(time, count)
+            if group.pilots is not None:
+                self._drawn[group].append((time, basis, coefficients))
+                sent = group.pilots.delayed(time, count, group.taps)
+            else:
+                symbols = np.concatenate([self._data_tails[group], world.data(count, group.users)])
+                self._data_tails[group], sent = symbols[count:], delay_line(symbols, group.taps)
+            arriving = np.einsum("tkr,tkr->tr", coefficients, sent[:, :, group.tap_of])
+            if group not in self._through or self._through[group][0] is not basis:
+                self._through[group] = basis, world.amplitude * basis.T @ self._combiner
+            samples += multiply_by_block(arriving, self._through[group][1], block, first_block)
+        return samples
+
+    def _noise_colouring(self, interference: ComplexArray) -> ComplexArray:
+        if "noise" not in self._through or self._through["noise"][0] is not interference:
+            beams = self._combiner.conj()
+            caught = adjoint(interference) @ beams
+            after = self._converter.noise * np.eye(beams.shape[2])
+            self._through["noise"] = interference, colouring(adjoint(beams) @ beams + adjoint(caught) @ caught + after)
+        return self._through["noise"][1]
+
+    def true_channels(self, symbols: IntArray) -> list[ComplexArray]:
+        """Return each tracked group's channels at air times within the last frame."""
+        return [
+            np.concatenate(
+                [
+                    group.channels(basis, drawn[symbols[(symbols >= time) & (symbols < time + len(drawn))] - time])
+                    for time, basis, drawn in stretches
+                ]
+            )
+            * self._world.response
+            for group, stretches in self._drawn.items()
+        ]
+
+    def close(self) -> None:
+        self._drawn = {}

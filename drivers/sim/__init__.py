@@ -1,1 +1,0 @@
-"""The simulated world and the front ends that look at it."""

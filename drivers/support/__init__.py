@@ -1,0 +1,1 @@
+"""Errors, files, tables, limits, sockets and numerical idioms."""

@@ -1,0 +1,98 @@
+"""Reading files as people save them, and writing files that are never seen half written."""
+
+import codecs
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from drivers.support.errors import InputError
+from drivers.support.limits import MAX_TEXT_BYTES, check_loadable
+
+
+def require_file(path: Path) -> int:
+    """Return the size of a file that must exist."""
+    if not path.is_file():
+        problem = "is a folder, not a file" if path.is_dir() else "does not exist"
+        raise InputError(f"{path} {problem}. Check the path.")
+    return path.stat().st_size
+
+
+def read_text(path: Path, legacy: bool = False) -> str:
+    """Read a text file in any Unicode encoding. `legacy` also admits 8-bit code pages, for files of numbers."""
+    if require_file(path) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is larger than the {MAX_TEXT_BYTES >> 20} MiB allowed for a text file.")
+    try:
+        return decode_text(path.read_bytes(), path, legacy)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+
+
+def decode_text(data: bytes, name: object, legacy: bool = False) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not legacy:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{name}: line {line} is not {encoding.upper()} text. Save it as UTF-8.") from error
+        text = data.decode("latin-1")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def map_npy(path: Path) -> NDArray[Any]:
+    """Open a numeric .npy file without reading it."""
+    require_file(path)
+    try:
+        array = np.lib.format.open_memmap(path, mode="r")
+    except (ValueError, OSError, EOFError, SyntaxError) as error:
+        cause = "is truncated" if "mmap length" in str(error) else f"is not a .npy file of numbers ({error})"
+        raise InputError(f"{path} {cause}. Copy it again, or save it with numpy.save.") from error
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{path} holds {array.dtype}, not numbers. Save a numeric array with numpy.save.")
+    return array
+
+
+def load_npz(path: Path) -> dict[str, NDArray[Any]]:
+    """Read every array of an .npz file, refusing pickles and archives that unpack beyond the limit."""
+    require_file(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_loadable(path, sum(member.file_size for member in archive.infolist()))
+        with np.load(path, allow_pickle=False) as arrays:
+            return {name: arrays[name] for name in arrays.files}
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, ValueError, OSError, EOFError, MemoryError) as error:
+        raise InputError(f"{path} is truncated or is not an .npz file of plain arrays ({error}).") from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of `path` only once it is whole."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())

@@ -1,0 +1,20 @@
+"""Sizes beyond which input is refused before anything is allocated."""
+
+from drivers.support.errors import InputError
+
+MAX_ELEMENTS = 4096
+MAX_STATES = 8192
+MAX_USERS = 256
+MAX_TAPS = 64
+MAX_FRAME_SYMBOLS = 1 << 22
+MAX_MESSAGE_BYTES = 1 << 28
+MAX_TEXT_BYTES = 1 << 28
+MAX_LOADED_BYTES = 1 << 32  # for what cannot be streamed: compressed archives and old .mat files
+
+
+def check_loadable(name: object, size: int) -> None:
+    if size > MAX_LOADED_BYTES:
+        raise InputError(
+            f"{name}: unpacks to {size / 2**30:.1f} GiB, above the limit of {MAX_LOADED_BYTES >> 30} GiB for files "
+            "that must be loaded whole. Save it uncompressed, as .npy or as SigMF."
+        )

@@ -1,0 +1,1 @@
+"""What only the simulator and the emulator may see."""

@@ -1,0 +1,120 @@
+"""The simulated world at the sample rate, for whatever takes separate captures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from drivers.iq.capturing import Capture
+from drivers.radios.simulator.converter import Converter
+from drivers.support.errors import EndOfStream
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, oscillator
+from drivers.waveform.pilots import delay_line
+from drivers.waveform.pulse import Waveform
+from drivers.waveform.sync import MARGIN
+from drivers.world.scene import World, colouring
+
+
+@dataclass(frozen=True, eq=False)
+class Emission:
+    """What one user sends, over and over."""
+
+    period: ComplexArray  # samples, at any rate
+    symbols: float  # that the period lasts
+    frequency: float  # added to it, in cycles a symbol
+
+
+@dataclass(eq=False)
+class Air:
+    """Each capture finds every user at a new phase. Noise has the power 1 after the matched filter."""
+
+    world: World
+    waveform: Waveform  # the receiver's sample rate, and the band that the interferers share
+    chain_delays: RealArray | None = None  # symbols
+
+    def render(
+        self, weights: ComplexArray, emissions: list[Emission | None], time: float, samples: int
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """Return the chains (chains, samples) from `time` on, and the true channel at the end."""
+        world, per_symbol, first = self.world, self.waveform.samples_per_symbol, int(time)
+        count = -(-samples // per_symbol)
+        if world.length is not None and first + count > world.length:
+            raise EndOfStream("The channel trace has ended.")
+        combiner = weights.conj() * world.response[:, None]
+        chains = combiner.shape[1]
+        signal = self._interference(combiner, first, count)
+        group = world.tracked[0]
+        assert group.fading is not None
+        basis, coefficients = group.basis(first), group.fading.draw(first, count)
+        through = world.amplitude * basis.T @ combiner
+        for user, emission in enumerate(emissions[: group.users]):
+            if emission is None:
+                continue
+            carrier = oscillator(emission.frequency / per_symbol, count * per_symbol) * np.exp(
+                2j * np.pi * world.random.random()
+            )
+            for tap in range(group.taps):
+                own = group.tap_of == tap
+                arriving = self._arriving(emission, time, tap, count * per_symbol, chains) * carrier
+                signal += arriving * (coefficients[:, user, own] @ through[own]).T.repeat(per_symbol, axis=1)
+        noise = world.noise(samples, chains) @ colouring(per_symbol * combiner.T @ combiner.conj())
+        truth = group.channels(basis, coefficients[[max(count - MARGIN, 0)]]) * world.response
+        return signal[:, :samples] + noise.T, truth
+
+    def _arriving(self, emission: Emission, time: float, tap: int, samples: int, chains: int) -> ComplexArray:
+        """Return the emission as each chain would see it on one tap, resampled to the receiver's rate."""
+        per_symbol, centre = self.waveform.samples_per_symbol, self.waveform.centre
+        size = max(round(emission.symbols * per_symbol), 1)
+        lines = np.round(np.fft.fftfreq(len(emission.period)) * len(emission.period)).astype(int)
+        heard = 2 * abs(lines) < size
+        frequencies = lines[heard] / emission.symbols
+        # Delays turn the envelope about the pilot's centre, which is where the true channel is stated.
+        delays = tap + (np.zeros(1) if self.chain_delays is None else self.chain_delays[:chains])
+        turns = frequencies * (time % emission.symbols) - np.outer(delays, frequencies - centre)
+        spectrum = np.zeros((len(delays), size), complex)
+        spectrum[:, lines[heard]] = fft.fft(emission.period, norm="forward")[heard] * np.exp(2j * np.pi * turns)
+        return np.tile(fft.ifft(spectrum, norm="forward"), -(-samples // size))[:, :samples]
+
+    def _interference(self, combiner: ComplexArray, first: int, count: int) -> ComplexArray:
+        """Return the interferers at the chains: on the pilot's channel, and white across it."""
+        world, per_symbol = self.world, self.waveform.samples_per_symbol
+        samples = count * per_symbol
+        caught = world.interference_factor(first).T @ combiner
+        white = world.noise(samples, combiner.shape[1]) @ colouring(adjoint(caught.conj()) @ caught.conj())
+        for group in world.groups:
+            if group.fading is not None and group.pilots is None:
+                sent = delay_line(world.data(samples + group.taps - 1, group.users), group.taps)[:, :, group.tap_of]
+                arriving = (group.fading.draw(first, count).repeat(per_symbol, axis=0) * sent).sum(axis=1)
+                white += arriving @ (world.amplitude * group.basis(first).T @ combiner)
+        inside = (
+            abs(np.fft.fftfreq(samples, 1 / per_symbol) - self.waveform.centre) < (1 + self.waveform.rolloff) / 2 + 0.05
+        )
+        return fft.ifft(fft.fft(white.T) * (np.sqrt(per_symbol) * inside))
+
+
+class SimulatedRadio:
+    """The simulated array with dead time between its captures."""
+
+    def __init__(self, air: Air, emissions: list[Emission | None], dead_symbols: float, converter: Converter) -> None:
+        self._air, self._emissions, self._dead_symbols, self._converter = air, emissions, dead_symbols, converter
+        self._time = 0.0
+
+    def acquire(self, weights: ComplexArray, samples: int, idle: int = 0) -> Capture:
+        world, per_symbol = self._air.world, self._air.waveform.samples_per_symbol
+        start = self._time + idle + jittered(self._dead_symbols, world.random)
+        chains, self._truth = self._air.render(weights, self._emissions, start, samples)
+        chains += np.sqrt(self._converter.noise * per_symbol) * world.noise(*chains.shape)
+        self._time = start + samples / per_symbol
+        digitised, clipped = self._converter.digitise(chains)
+        return Capture(digitised, start, clipped)
+
+    def true_channels(self, symbols: IntArray) -> list[ComplexArray]:
+        return [self._truth.repeat(len(symbols), axis=0)]
+
+    def close(self) -> None:
+        self._emissions = []
+
+
+def jittered(dead_time: float, random: np.random.Generator) -> float:
+    """No host is punctual, which is what loses the symbol timing."""
+    return dead_time * random.uniform(0.98, 1.02)

@@ -1,0 +1,1 @@
+"""An experiment in; a front end, a world and estimators out."""

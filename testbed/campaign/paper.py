@@ -1,0 +1,126 @@
+"""The paper's three figures, with `adaptive` and the bound drawn in, and their data."""
+
+import csv
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from drivers.support.numerics import decibels
+from testbed.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure, shade_sectors
+from testbed.results import Result
+from testbed.running import run
+
+_DESIGNS = {
+    "dft": ("DFT beams", PURPLE, "v"),
+    "fixed": ("fixed GEB", ORANGE, "s"),
+    "geb": ("GEB of the summed taps", RED, "D"),
+    "sequential": ("sequential (Algorithm 1)", GREEN, "^"),
+    "adaptive": ("adaptive", BLUE, "o"),
+}
+_BOUND = "bound: all 100 elements"
+Drawing = tuple[Figure, list[str], Iterable[Iterable[Any]]]
+
+
+def _run(beams: str, chains: int, symbols: int) -> Result:
+    return run(
+        "paper", {"tracker.beams": beams, "frontend.chains": chains, "tracker.symbols": symbols, "tracker.score": False}
+    )
+
+
+def _patterns() -> Drawing:
+    figure, (axes,) = new_figure(height=4.6)
+    azimuths, gains = np.linspace(-35, 35, 1401), {}
+    for beams in ("dft", "fixed", "adaptive"):
+        result = _run(beams, 6, 50)
+        assert result.geometry
+        span = np.linalg.qr(next(iter(result.groups.values())).beams[-1].astype(complex))[0]
+        gains[beams] = decibels(result.geometry.beam_patterns(span, azimuths).sum(axis=0))
+        label, colour, _ = _DESIGNS[beams]
+        axes.plot(
+            azimuths, gains[beams], color=colour, lw=1.5, label=label + (", tenth block" if beams == "adaptive" else "")
+        )
+    shade_sectors(axes, result.experiment.group)
+    axes.set(
+        title="What six beams catch together",
+        xlabel="azimuth (degrees)",
+        ylabel="gain (dB)",
+        xlim=(-35, 35),
+        ylim=(-70, 3),
+    )
+    figure.legend(frameon=False, loc="outside lower center", ncols=5)
+    return (
+        figure,
+        ["azimuth_deg", *(f"{beams}_db" for beams in gains)],
+        zip(azimuths.round(2), *gains.values(), strict=True),
+    )
+
+
+def _against_chains() -> Drawing:
+    figure, (axes,) = new_figure(height=4.6, width=8)
+    counts, rows = range(1, 13), []
+    for beams, (label, colour, marker) in _DESIGNS.items():
+        errors = [_run(beams, chains, 50).summary["predicted_mse_db"] for chains in counts]
+        axes.plot(counts, errors, marker=marker, color=colour, ms=5, label=label)
+        rows += [(beams, chains, error) for chains, error in zip(counts, errors, strict=True)]
+    rows.append(("full", 100, _run("full", 6, 50).summary["predicted_mse_db"]))
+    axes.axhline(rows[-1][2], color=GREY, ls="--", label=_BOUND)
+    axes.set(
+        title="Channel error after 50 training symbols",
+        xlabel="receiver chains, D",
+        ylabel="mean squared error (dB)",
+        xticks=counts,
+    )
+    axes.legend(frameon=False)
+    return figure, ["beams", "chains", "mse_db"], rows
+
+
+def _against_training() -> Drawing:
+    figure, panels = new_figure(1, 3, height=4.4, width=11, sharey=True)
+    rows: list[tuple[Any, ...]] = []
+
+    def curve(beams: str, chains: int) -> tuple[np.ndarray, np.ndarray]:
+        curves = _run(beams, chains, 315).curves
+        rows.extend(
+            (beams, chains, symbol + 1, error)
+            for symbol, error in zip(curves.symbol, decibels(curves.predicted), strict=True)
+        )
+        return curves.symbol + 1, decibels(curves.predicted)
+
+    bound = curve("full", 100)
+    for axes, chains in zip(panels, (2, 4, 6), strict=True):
+        for beams, (_, colour, _) in _DESIGNS.items():
+            axes.plot(*curve(beams, chains), color=colour)
+        axes.plot(*bound, color=GREY, ls="--")
+        axes.set(title=f"D = {chains}", xlabel="training symbols")
+    panels[0].set_ylabel("mean squared error (dB)")
+    keys = [Line2D([], [], color=colour, label=label) for label, colour, _ in _DESIGNS.values()]
+    figure.legend(
+        handles=[*keys, Line2D([], [], color=GREY, ls="--", label=_BOUND)],
+        frameon=False,
+        loc="outside lower center",
+        ncols=6,
+    )
+    figure.suptitle("Channel error against training length")
+    return figure, ["beams", "chains", "symbols", "mse_db"], rows
+
+
+def write_paper_figures(folder: Path) -> list[Path]:
+    written = []
+    for name, draw in (
+        ("beam-patterns", _patterns),
+        ("error-against-chains", _against_chains),
+        ("error-against-training", _against_training),
+    ):
+        figure, header, rows = draw()
+        written += [folder / f"{name}.{suffix}" for suffix in ("png", "pdf", "csv")]
+        figure.savefig(written[-3], dpi=150)
+        figure.savefig(written[-2])
+        with written[-1].open("w", newline="") as file:
+            csv.writer(file).writerows(
+                [header, *([round(cell, 4) if isinstance(cell, float) else cell for cell in row] for row in rows)]
+            )
+    return written
