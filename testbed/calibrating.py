@@ -33,7 +33,7 @@ def calibrate_statistics(
 ) -> Calibration:
     """Measure the covariances, told only each tracked group's users and taps; then the fading, unless it is stated."""
     experiment = load_experiment(load_experiment(experiment, settings, to_run=False), {"statistics.file": None})
-    with one_blas_thread(), blaming(experiment._source), closing(open_corrected(experiment)) as front_end:
+    with one_blas_thread(), blaming(experiment.source), closing(open_corrected(experiment)) as front_end:
         pilots = scene.pilots_of(experiment, not front_end.capabilities.contiguous)
         taps = [group.tap_count for group in experiment.tracked]
         calibration = measure_statistics(front_end, pilots or None, taps, _options(experiment, progress))
@@ -84,7 +84,7 @@ def calibrate_array(experiment: Source, settings: Settings = ()) -> Calibration:
             f"{key}.taps": None,
         }
     experiment = load_experiment(experiment, changes)
-    with one_blas_thread(), blaming(experiment._source):
+    with one_blas_thread(), blaming(experiment.source):
         require(
             experiment.link.pilots != "reference",
             "calibrating the array needs pilots, not a reference channel. Change link.pilots.",
@@ -98,7 +98,7 @@ def calibrate_groups(
 ) -> tuple[list[list[int]], str]:
     """Measure every tracked user alone. Returns the users of each proposed group, from 0, and the [[group]] tables."""
     experiment = load_experiment(experiment, settings)
-    with one_blas_thread(), blaming(experiment._source), closing(open_corrected(experiment)) as front_end:
+    with one_blas_thread(), blaming(experiment.source), closing(open_corrected(experiment)) as front_end:
         pilots = scene.pilots_of(experiment, not front_end.capabilities.contiguous)
         require(pilots, "grouping needs pilots, not a reference channel. Change link.pilots.")
         options = _options(experiment, progress)

@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from calibration.store import Calibration
 from drivers.frontend import Capabilities, FrontEnd
 from drivers.radios.gnuradio import BeamPublisher
 from drivers.support.addresses import zmq_address
@@ -16,7 +17,7 @@ from drivers.support.errors import InputError, RadioError, TestbedError, blaming
 from drivers.waveform.pilots import Pilots
 from testbed import signals
 from testbed.assembly import scene
-from testbed.assembly.frontends import array_calibration, open_corrected
+from testbed.assembly.frontends import array_calibration, open_calibrated, open_corrected
 from testbed.assembly.statistics import statistics_for
 from testbed.experiment.loading import Settings, load_experiment
 from testbed.experiment.schema import Experiment
@@ -50,7 +51,7 @@ class RunInterrupted(KeyboardInterrupt):
 def open_front_end(experiment: Source, settings: Settings = ()) -> "closing[FrontEnd]":
     """Open an experiment's front end, with its array calibration applied, for a `with` statement."""
     experiment = load_experiment(experiment, settings)
-    with blaming(experiment._source):
+    with blaming(experiment.source):
         return closing(open_corrected(experiment))
 
 
@@ -70,8 +71,8 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def start_session(experiment: Experiment, capabilities: Capabilities) -> Session:
-    experiment, calibration = settle(experiment, capabilities), array_calibration(experiment)
+def start_session(experiment: Experiment, capabilities: Capabilities, calibration: Calibration | None) -> Session:
+    experiment = settle(experiment, capabilities)
     stale = calibration.check(capabilities, "array.calibration") if calibration else []
     statistics, warnings = statistics_for(experiment, capabilities)
     return Session(
@@ -101,10 +102,11 @@ def run(
         raise InputError("A recording needs a folder. Give `out`.")
     if folder:
         check_free(folder, overwrite)
-    with one_blas_thread(), ExitStack() as cleanup, blaming(experiment._source):
-        feed = cleanup.enter_context(closing(LiveFeed(experiment._source))) if live else None
-        link = cleanup.enter_context(closing(link_to(open_corrected(experiment, process))))
-        session = start_session(experiment, link.capabilities)
+    with one_blas_thread(), ExitStack() as cleanup, blaming(experiment.source):
+        feed = cleanup.enter_context(closing(LiveFeed(experiment.source))) if live else None
+        calibration = array_calibration(experiment)
+        link = cleanup.enter_context(closing(link_to(open_calibrated(experiment, calibration, process))))
+        session = start_session(experiment, link.capabilities, calibration)
         listeners: list[Listener] = []
         if table := experiment.publish:
             publisher = cleanup.enter_context(

@@ -10,7 +10,7 @@ import pytest
 import calibration
 import drivers
 import testbed
-from testbed.experiment.loading import _table_of
+from testbed.experiment.loading import table_of
 from testbed.experiment.schema import Experiment
 from tests.support import ROOT, saved, small
 
@@ -45,7 +45,7 @@ def test_entry_points_plug_in_by_name_also_in_the_node(cli, monkeypatch):
     Path("my_package-1.dist-info/METADATA").write_text("Name: my-package\nVersion: 1\n")
     Path("my_package-1.dist-info/entry_points.txt").write_text(re.sub(r'project\.entry-points\.|"', "", declared))
     monkeypatch.syspath_prepend(Path.cwd())
-    monkeypatch.setattr(testbed.plugins.DRIVERS, "registered", {})
+    monkeypatch.setattr(drivers.registry.DRIVERS, "registered", {})
     monkeypatch.setattr(testbed.plugins.BEAM_DESIGNS, "registered", {})
     frontend = {"driver": "my-radio", "options": {"chains": 3}}
     scene = small(frontend=frontend, tracker={"beams": "least-sure", "symbols": 100})
@@ -57,7 +57,7 @@ def test_every_key_and_exported_name_is_in_the_manual():
         re.findall(r"## \[+(\w+)\]+\n(.*?)(?=\n## |\Z)", (ROOT / "docs/experiment.md").read_text(), re.DOTALL)
     )
     for name, field in Experiment.model_fields.items():
-        if table := _table_of(field.annotation):
+        if table := table_of(field.annotation):
             assert [key for key in table.model_fields if f"`{key}`" not in sections[name]] == []
     api = (ROOT / "docs/python.md").read_text()
     assert [name for each in (testbed, calibration, drivers) for name in each.__all__ if f"`{name}`" not in api] == []

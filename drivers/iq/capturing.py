@@ -1,6 +1,6 @@
 """A front end made of a radio that takes separate captures and the receive chain that aligns them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -63,3 +63,9 @@ class CapturingFrontEnd:
 
     def close(self) -> None:
         self.radio.close()
+
+
+def for_captures(capabilities: Capabilities, receiver: Receiver) -> Capabilities:
+    return replace(
+        capabilities, contiguous=False, shortest_dwell=receiver.shortest_capture, rolloff=receiver.waveform.rolloff
+    )

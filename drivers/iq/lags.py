@@ -1,8 +1,11 @@
 """Finding channels that are out of step with one another."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 
+from drivers.iq.source import Chunk, IqSource, Stage
 from drivers.support.numerics import ComplexArray, IntArray
 
 
@@ -34,3 +37,23 @@ def channel_lags(samples: ComplexArray) -> IntArray:
 def describe_lags(lags: IntArray) -> str:
     listed = ", ".join(f"channel {channel} by {lag:+d}" for channel, lag in enumerate(lags) if lag)
     return f"Channels are out of step with channel 0, in samples: {listed}."
+
+
+class Realigned(Stage):
+    """A source with each channel's lag, in samples, taken off."""
+
+    def __init__(self, source: IqSource, lags: IntArray) -> None:
+        super().__init__(source)
+        self._offsets = lags - lags.min()
+        self._earliest = int(lags.min())
+        self._tail: Chunk | None = None
+
+    def next_chunk(self) -> Chunk:
+        span = int(self._offsets.max())
+        chunk = self.source.next_chunk()
+        if self._tail is not None and self._tail.end == chunk.start:
+            chunk = Chunk(self._tail.start, np.concatenate([self._tail.samples, chunk.samples]), chunk.clipped)
+        count = max(len(chunk.samples) - span, 0)
+        self._tail = replace(chunk, start=chunk.start + count, samples=chunk.samples[count:])
+        columns = [chunk.samples[offset : offset + count, channel] for channel, offset in enumerate(self._offsets)]
+        return Chunk(chunk.start - self._earliest, np.stack(columns, axis=1), chunk.clipped)

@@ -5,13 +5,18 @@ length field, so the samples can only be found by walking the tags.
 """
 
 import struct
+from typing import Annotated, Literal
 
 import numpy as np
 import zmq
 
-from drivers.iq.digital import Chunk
+from drivers.driver import Driver, RadioOptions, Setup
+from drivers.frontend import FrontEnd
+from drivers.iq.opening import open_iq, stream_traits
+from drivers.iq.source import Chunk, IqSource
 from drivers.support.addresses import zmq_address
-from drivers.support.errors import InputError, RadioError
+from drivers.support.errors import InputError, RadioError, require
+from drivers.support.keys import AnyCase
 from drivers.support.limits import MAX_MESSAGE_BYTES
 from drivers.support.numerics import ComplexArray
 from drivers.support.sockets import open_socket
@@ -74,8 +79,15 @@ def parse_message(message: bytes, channels: int, tags: bool) -> tuple[int | None
     return offset, np.frombuffer(message, np.complex64, offset=place).reshape(-1, channels)
 
 
-class GnuRadioSource:
+class GnuRadioOptions(RadioOptions):
+    socket: Annotated[Literal["sub", "pull"], AnyCase] = "sub"
+    tags: bool | None = None
+
+
+class GnuRadioSource(IqSource):
     """`tags=None` tells from the first message whether the sink passes tags."""
+
+    real_time = True
 
     def __init__(
         self, address: str, channels: int, socket: str = "sub", tags: bool | None = None, patience_s: float = 6.0
@@ -90,10 +102,6 @@ class GnuRadioSource:
         self._origin: int | None = None
         self._position = 0
 
-    @property
-    def counts_loss(self) -> bool:
-        return bool(self._tags)
-
     def next_chunk(self) -> Chunk:
         if not self._socket.poll(int(1000 * self._patience_s)):
             raise RadioError(
@@ -102,6 +110,8 @@ class GnuRadioSource:
             )
         message = self._socket.recv_multipart()[-1]  # a key, if there is one, comes first
         self._tags = _has_header(message) if self._tags is None else self._tags
+        if not self._tags:
+            self.warnings = ["The stream carries no tags, so lost samples go unnoticed. Set Pass Tags in the sink."]
         offset, samples = parse_message(message, self.channels, self._tags)
         if offset is not None:
             if self._origin is None or offset - self._origin < self._position:  # the flowgraph has started anew
@@ -133,3 +143,15 @@ class BeamPublisher:
 
     def close(self) -> None:
         self._socket.close()
+
+
+def _open(setup: Setup) -> FrontEnd:
+    options: GnuRadioOptions = setup.options
+    require(options.channels, "the gnuradio driver needs frontend.channels, the sink's vector length.")
+    source = GnuRadioSource(
+        options.required_address(), options.channels or 1, options.socket, options.tags, options.timeout_s
+    )
+    return open_iq(setup, source)
+
+
+DRIVER = Driver(_open, stream_traits)

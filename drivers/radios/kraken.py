@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drivers.iq.digital import Chunk
+from drivers.driver import Driver, Setup
+from drivers.frontend import FrontEnd
+from drivers.iq.opening import open_iq, stream_traits
+from drivers.iq.source import Chunk, IqSource
 from drivers.support.addresses import split_address
 from drivers.support.errors import RadioError
 from drivers.support.limits import MAX_MESSAGE_BYTES
@@ -49,8 +52,10 @@ def parse_header(data: bytes) -> Header:
     )
 
 
-class KrakenSource:
+class KrakenSource(IqSource):
     """Frames that were skipped, out of sync or used for calibration all leave a gap."""
+
+    real_time = True
 
     def __init__(self, address: str, patience_s: float = 6.0) -> None:
         self._address = address
@@ -68,6 +73,7 @@ class KrakenSource:
             self.close()
             raise
         self._patience_s, self.channels, self._index = patience_s, self.first.channels, self.first.index - 1
+        self.carrier_hz, self.sample_rate_hz = self.first.carrier_hz, self.first.sample_rate_hz
         self._waiting: tuple[Header, np.ndarray] | None = self.first, samples
 
     def _receive(self, size: int) -> bytearray:
@@ -106,3 +112,10 @@ class KrakenSource:
 
     def close(self) -> None:
         self._socket.close()
+
+
+def _open(setup: Setup) -> FrontEnd:
+    return open_iq(setup, KrakenSource(setup.options.required_address(), setup.options.timeout_s))
+
+
+DRIVER = Driver(_open, stream_traits)

@@ -71,6 +71,10 @@ class Receiver:
             np.stack([np.roll([known, slopes], tap, axis=2) for tap in range(taps)], axis=2) * self._usable
         )
 
+    @property
+    def shortest_capture(self) -> int:
+        return max(self.period, 63)
+
     def samples_needed(self, symbols: int) -> int:
         return fft.next_fast_len(symbols + 2 * MARGIN) * self.waveform.samples_per_symbol
 

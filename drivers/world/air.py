@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from drivers.iq.capturing import Capture
-from drivers.radios.simulator.converter import Converter
 from drivers.support.errors import EndOfStream
-from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, oscillator
+from drivers.support.numerics import ComplexArray, RealArray, adjoint, oscillator
 from drivers.waveform.pilots import delay_line
 from drivers.waveform.pulse import Waveform
 from drivers.waveform.sync import MARGIN
@@ -90,29 +88,6 @@ class Air:
             abs(np.fft.fftfreq(samples, 1 / per_symbol) - self.waveform.centre) < (1 + self.waveform.rolloff) / 2 + 0.05
         )
         return fft.ifft(fft.fft(white.T) * (np.sqrt(per_symbol) * inside))
-
-
-class SimulatedRadio:
-    """The simulated array with dead time between its captures."""
-
-    def __init__(self, air: Air, emissions: list[Emission | None], dead_symbols: float, converter: Converter) -> None:
-        self._air, self._emissions, self._dead_symbols, self._converter = air, emissions, dead_symbols, converter
-        self._time = 0.0
-
-    def acquire(self, weights: ComplexArray, samples: int, idle: int = 0) -> Capture:
-        world, per_symbol = self._air.world, self._air.waveform.samples_per_symbol
-        start = self._time + idle + jittered(self._dead_symbols, world.random)
-        chains, self._truth = self._air.render(weights, self._emissions, start, samples)
-        chains += np.sqrt(self._converter.noise * per_symbol) * world.noise(*chains.shape)
-        self._time = start + samples / per_symbol
-        digitised, clipped = self._converter.digitise(chains)
-        return Capture(digitised, start, clipped)
-
-    def true_channels(self, symbols: IntArray) -> list[ComplexArray]:
-        return [self._truth.repeat(len(symbols), axis=0)]
-
-    def close(self) -> None:
-        self._emissions = []
 
 
 def jittered(dead_time: float, random: np.random.Generator) -> float:

@@ -1,29 +1,43 @@
 """Opening an experiment's front end: here, in a child process, or on another computer."""
 
 from contextlib import ExitStack
+from functools import partial
 
 from calibration.store import Calibration
 from drivers.corrected import CorrectedFrontEnd
+from drivers.driver import Setup
 from drivers.frontend import FrontEnd
+from drivers.registry import DRIVERS, driver_named
 from drivers.support.errors import blaming, require
-from testbed.assembly.world import open_simulator
-from testbed.experiment.kits import KitFrontEnd
-from testbed.experiment.schema import KIT_DRIVERS, STREAM_DRIVERS, Experiment
-from testbed.experiment.streams import open_stream
-from testbed.plugins import DRIVERS
+from testbed.assembly import scene
+from testbed.assembly.world import build_world
+from testbed.experiment.schema import Experiment
 from testbed.stream.child import Child
 from testbed.stream.client import RemoteFrontEnd
 from testbed.stream.keys import key_pair, public_key
 
 
+def setup_of(experiment: Experiment) -> Setup:
+    link, shares = experiment.link, [group.chains or 0 for group in experiment.tracked]
+    return Setup(
+        options=experiment.frontend,
+        array=experiment.array,
+        waveform=experiment.waveform,
+        transmitter=experiment.transmitter,
+        impairments=experiment.impairments,
+        pilots=partial(scene.pilots_of, experiment),
+        taps=experiment.tracked[0].tap_count,
+        pilot_amplitude=scene.pilot_amplitude(experiment),
+        reference_channel=link.reference_channel if link.pilots == "reference" else None,
+        every_element=experiment.tracker.beams == "full",
+        group_chains=sum(shares) if all(shares) else None,
+        world=partial(build_world, experiment),
+    )
+
+
 def open_local(experiment: Experiment) -> FrontEnd:
     """Open the driver in this process, uncorrected."""
-    driver = experiment.frontend.driver
-    if driver == "sim":
-        return open_simulator(experiment)
-    if driver in KIT_DRIVERS:
-        return KitFrontEnd(experiment)
-    return open_stream(experiment) if driver in STREAM_DRIVERS else DRIVERS[driver](experiment.frontend.options)
+    return driver_named(experiment.frontend.driver).open(setup_of(experiment))
 
 
 def array_calibration(experiment: Experiment) -> Calibration | None:
@@ -38,10 +52,13 @@ def array_calibration(experiment: Experiment) -> Calibration | None:
     return calibration
 
 
-def open_corrected(experiment: Experiment, own_process: bool = False) -> FrontEnd:
+def open_corrected(experiment: Experiment) -> FrontEnd:
     """Open the front end with its array calibration applied."""
-    frontend, calibration = experiment.frontend, array_calibration(experiment)
-    errors = calibration.errors if calibration else None
+    return open_calibrated(experiment, array_calibration(experiment))
+
+
+def open_calibrated(experiment: Experiment, calibration: Calibration | None, own_process: bool = False) -> FrontEnd:
+    frontend, errors = experiment.frontend, calibration.errors if calibration else None
     # The radio is given up on first, so that its own cause is the one reported.
     patience_s = frontend.timeout_s + 1
     with ExitStack() as cleanup:

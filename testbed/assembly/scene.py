@@ -1,59 +1,18 @@
-"""What both ends of a link derive from an experiment: geometry, pilots, waveform and rates."""
+"""What both ends of a link derive from an experiment: pilots, their amplitude and the sectors."""
 
 import math
 from pathlib import Path
 
 import numpy as np
 
-from drivers.array.geometry import DEFAULT_CARRIER_HZ, LIGHT_SPEED, Geometry
-from drivers.radios.adi.kits import KITS
+from drivers.array.geometry import Geometry
 from drivers.support.errors import blaming, require
-from drivers.support.limits import MAX_ELEMENTS
 from drivers.support.numerics import ComplexArray
 from drivers.waveform.modulation import Constellation
 from drivers.waveform.pilots import Payload, Pilots, kasami_codes, read_codes, zadoff_chu_codes
-from drivers.waveform.pulse import Waveform
-from drivers.waveform.sync import Receiver
-from testbed.experiment.schema import Experiment, Group, WaveformTable
+from testbed.experiment.schema import Experiment, Group
 
 _SIMULATED_SNR_DB = 30.0
-_SIMULATED_SAMPLE_RATE_HZ = 3e6
-
-
-def geometry_of(
-    experiment: Experiment, elements: int | None = None, carrier_hz: float | None = None
-) -> Geometry | None:
-    """Return the geometry that [array] describes. `elements` and `carrier_hz` are what a device says of itself."""
-    array = experiment.array
-    carrier_hz = experiment.frontend.carrier_hz or carrier_hz
-    require(
-        carrier_hz or not (array.positions or array.spacing_m),
-        "positions in metres need frontend.carrier_hz. Give the carrier.",
-    )
-    carrier_hz = carrier_hz or DEFAULT_CARRIER_HZ
-    spacing = array.spacing_m * carrier_hz / LIGHT_SPEED if array.spacing_m else array.spacing
-    if array.positions:
-        with blaming("array.positions"):
-            geometry = Geometry.from_csv(array.positions, carrier_hz)
-    elif array.rows and array.columns:
-        require(
-            array.rows * array.columns <= MAX_ELEMENTS,
-            f"array.rows × array.columns is above the limit of {MAX_ELEMENTS} elements.",
-        )
-        geometry = Geometry.grid(array.rows, array.columns, spacing, carrier_hz)
-    elif array.elements:
-        geometry = Geometry.line(array.elements, spacing, carrier_hz)
-    else:
-        return None
-    require(
-        array.elements in (None, geometry.elements),
-        f"array.elements is {array.elements}, but the rest of [array] gives {geometry.elements}. Remove it.",
-    )
-    require(
-        elements in (None, geometry.elements),
-        f"[array] has {geometry.elements} elements, but the source has {elements}. Correct array.elements.",
-    )
-    return geometry
 
 
 def tap_covariances(group: Group, geometry: Geometry | None) -> ComplexArray:
@@ -110,24 +69,6 @@ def pilots_of(
     ]
 
 
-def sample_rate_hz(experiment: Experiment) -> float | None:
-    frontend = experiment.frontend
-    if frontend.driver in KITS:
-        return frontend.sample_rate_hz or KITS[frontend.driver].sample_rate_hz
-    return frontend.sample_rate_hz or (
-        _SIMULATED_SAMPLE_RATE_HZ if frontend.driver == "sim" and experiment.takes_captures else None
-    )
-
-
-def waveform_table(experiment: Experiment) -> WaveformTable:
-    return experiment.waveform or WaveformTable(samples_per_symbol=40 if experiment.frontend.driver == "xband" else 4)
-
-
-def symbol_rate_hz(experiment: Experiment, device_rate_hz: float | None = None) -> float | None:
-    rate = sample_rate_hz(experiment) or device_rate_hz
-    return rate and rate / (waveform_table(experiment).samples_per_symbol if experiment.takes_captures else 1)
-
-
 def stated_alpha(experiment: Experiment, symbol_rate: float | None) -> float | None:
     link = experiment.link
     if link.coherence_time_s is None:
@@ -136,32 +77,3 @@ def stated_alpha(experiment: Experiment, symbol_rate: float | None) -> float | N
         symbol_rate, "link.coherence_time_s needs a symbol rate. Give frontend.sample_rate_hz, or link.alpha instead."
     )
     return math.exp(-1 / (link.coherence_time_s * (symbol_rate or 1)))
-
-
-def receiver_of(experiment: Experiment, pilots: Pilots, symbol_rate: float) -> Receiver:
-    table, period = waveform_table(experiment), pilots.period or 1
-    centre = (
-        Waveform.centre_off_dc(table.rolloff, period)
-        if table.offset_hz is None
-        else round(table.offset_hz / symbol_rate * period) / period
-    )
-    require(
-        abs(centre) + (1 + table.rolloff) / 2 <= table.samples_per_symbol / 2,
-        f"waveform.samples_per_symbol is {table.samples_per_symbol}, too few to hold the pilot beside DC. "
-        "Raise it to 4.",
-    )
-    taps = experiment.tracked[0].tap_count
-    require(
-        period >= 4 * taps + 8,
-        f"link.pilots repeats every {period} symbols, too soon to find timing with {taps} taps. Use a longer code.",
-    )
-    return Receiver(
-        pilots,
-        taps,
-        Waveform(table.samples_per_symbol, table.rolloff, centre),
-        min(table.search_hz / symbol_rate, 0.25),
-    )
-
-
-def shortest_capture(receiver: Receiver) -> int:
-    return max(receiver.period, 63)

@@ -18,8 +18,8 @@ from drivers.support.errors import blaming, require
 from drivers.support.numerics import ComplexArray
 from drivers.world.traces import read_trace
 from testbed.assembly import scene
-from testbed.experiment.schema import STREAM_DRIVERS, Experiment
-from testbed.experiment.streams import open_recorded
+from testbed.assembly.frontends import open_local
+from testbed.experiment.schema import Experiment
 
 
 def statistics_for(experiment: Experiment, capabilities: Capabilities) -> tuple[Statistics, list[str]]:
@@ -40,11 +40,7 @@ def statistics_for(experiment: Experiment, capabilities: Capabilities) -> tuple[
         ), []
     with blaming("statistics.learn_from"):
         source = table.learn_from
-        if (
-            isinstance(source, Path)
-            and source.suffix.lower() == ".npy"
-            and experiment.frontend.driver not in STREAM_DRIVERS
-        ):
+        if isinstance(source, Path) and source.suffix.lower() == ".npy" and not experiment.traits.raw_iq:
             return _from_trace(experiment, source, capabilities)
         return _from_recording(experiment, source, capabilities)
 
@@ -110,9 +106,9 @@ def _from_recording(
     experiment: Experiment, paths: Path | list[Path], capabilities: Capabilities
 ) -> tuple[Statistics, list[str]]:
     as_recording = experiment.model_copy(
-        update={"frontend": experiment.frontend.model_copy(update={"driver": "recording"})}
+        update={"frontend": experiment.frontend.model_copy(update={"driver": "recording", "path": paths})}
     )
-    with closing(open_recorded(as_recording, paths)) as opened:
+    with closing(open_local(as_recording)) as opened:
         found = opened.capabilities
         require(
             found.elements == capabilities.elements,

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from drivers.radios.adi.plan import KitPlan
 from drivers.support.numerics import complex_normal, oscillator
 from drivers.waveform.sync import MARGIN
 from testbed.assembly import scene
+from testbed.assembly.frontends import setup_of
 from testbed.bench.peer import FilterpyPeer
 from testbed.bench.streaming import Streams
 from testbed.bench.workload import BLOCK, PERIOD, Workload
@@ -78,7 +80,7 @@ def _receive_chain_passes(repeats: int) -> float:
     """Return the receive chain's time on a long two-channel capture, in FFT filter passes over the same array."""
     experiment = load_experiment("phaser")
     pilots = scene.pilots_of(experiment)[0]
-    receiver = scene.receiver_of(experiment, pilots, scene.symbol_rate_hz(experiment) or 1)
+    receiver = KitPlan(setup_of(experiment)).receiver
     sent = np.resize(receiver.waveform.shape(pilots.symbols(0, receiver.period))[0], _CAPTURE_SAMPLES)
     raw = np.outer([3, 2j], sent * oscillator(0.002, len(sent))) + complex_normal(
         np.random.default_rng(0), 2, len(sent)

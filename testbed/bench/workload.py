@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.fading import GaussMarkovFading
+from drivers.array.geometry import Geometry
 from drivers.frontend import Capabilities, Frame
 from drivers.support.numerics import ComplexArray, complex_normal
 from drivers.waveform.known import KnownSignal
@@ -41,7 +42,7 @@ class Workload:
         capabilities = Capabilities(
             elements=self.elements,
             chains=self.chains,
-            geometry=scene.geometry_of(experiment),
+            geometry=Geometry.line(self.elements),
             pilot_amplitude=amplitude,
         )
         statistics = statistics_for(experiment, capabilities)[0]

@@ -102,7 +102,7 @@ def run_point(experiment: Experiment | Path) -> dict[str, Any]:
         return run(experiment).summary
     except TestbedError as error:
         return {
-            "error": str(error).removeprefix(f"{experiment._source}: " if isinstance(experiment, Experiment) else "")
+            "error": str(error).removeprefix(f"{experiment.source}: " if isinstance(experiment, Experiment) else "")
         }
     except Exception as error:
         return {"error": repr(error)}

@@ -83,10 +83,10 @@ def _points(source: Source, over: Mapping[str, Sequence[Any]], settings: Setting
             ]
         except InputError as error:
             points += [
-                Point(values, trial, None, str(error).removeprefix(f"{base._source}: ")) for trial in range(trials)
+                Point(values, trial, None, str(error).removeprefix(f"{base.source}: ")) for trial in range(trials)
             ]
     if not any(point.experiment for point in points):
-        raise InputError(f"{base._source}: {points[0].error}")
+        raise InputError(f"{base.source}: {points[0].error}")
     return points
 
 
@@ -112,11 +112,7 @@ def _stays_here(point: Point) -> bool:
     own_design = (
         experiment.tracker.beams not in BUILT_IN_DESIGNS and experiment.tracker.beams in BEAM_DESIGNS.registered
     )
-    return (
-        own_design
-        or bool(experiment.publish)
-        or not (experiment.simulated or experiment.frontend.driver == "recording")
-    )
+    return own_design or bool(experiment.publish) or not experiment.traits.repeatable
 
 
 def _outcomes(

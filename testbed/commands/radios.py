@@ -9,15 +9,15 @@ import typer
 
 from drivers.radios.adi.kits import explicit_uri
 from drivers.radios.adi.library import load_adi
+from drivers.radios.adi.plan import KitPlan
 from drivers.radios.adi.transmitter import PilotTransmitter
+from drivers.registry import DRIVERS, driver_named
 from drivers.support.clock import WallClock
 from drivers.support.errors import InputError, blaming, require
 from testbed import signals
-from testbed.assembly.frontends import open_corrected
+from testbed.assembly.frontends import array_calibration, open_corrected, setup_of
 from testbed.commands.common import ExperimentArgument, JsonOption, SetOption, notices, show
-from testbed.experiment.kits import KitPlan, examine
 from testbed.experiment.loading import load_experiment
-from testbed.experiment.schema import KIT_DRIVERS
 from testbed.running import one_blas_thread
 from testbed.stream.keys import ClientList, generate_keys, key_pair
 from testbed.stream.node import Node
@@ -41,16 +41,16 @@ def serve(
         raise InputError("--client needs --key, the node's own .key_secret file.")
     keys, clients = (key_pair(key), ClientList(client or [])) if key else (None, None)
     with one_blas_thread(), closing(Node(lambda: open_corrected(loaded), bind, keys, clients, insecure)) as node:
-        with blaming(loaded._source):
+        with blaming(loaded.source):
             require(
                 loaded.frontend.driver != "remote",
                 'a node needs a radio of its own, and frontend.driver is "remote". '
                 "Serve the experiment that describes the radio.",
             )
-            if loaded.frontend.driver in ("sim", "recording"):  # a radio is left alone until a controller comes
-                open_corrected(loaded).close()
-            elif loaded.frontend.driver in KIT_DRIVERS and not loaded.frontend.emulate:
-                KitPlan(loaded).addresses()
+            array_calibration(loaded)
+            driver_named(loaded.frontend.driver).check(
+                setup_of(loaded)
+            )  # the radio is left alone until a controller comes
         with signals.deferred() as stop:
             print(f"Serving {experiment} at {node.address}", flush=True)
             node.serve(stop)
@@ -70,8 +70,8 @@ def emulate(
 ) -> None:
     """Serve an emulated kit on loopback, and print the keys that point an experiment at it."""
     loaded = load_experiment(experiment, settings or ())
-    with blaming(loaded._source):
-        bench = KitPlan(loaded).emulate(WallClock(), port)
+    with blaming(loaded.source):
+        bench = KitPlan(setup_of(loaded)).emulate(WallClock(), port)
     with one_blas_thread(), closing(bench), signals.deferred() as stop:
         print(
             "--set frontend.emulate=false",
@@ -90,7 +90,7 @@ def transmit(
 ) -> None:
     """Send the experiment's pilots from a transmitter of their own."""
     loaded = load_experiment(experiment, settings or ())
-    with blaming(loaded._source):
+    with blaming(loaded.source):
         table = loaded.transmitter
         require(table, "nothing is sent without a [transmitter] table. Add one.")
         assert table
@@ -98,7 +98,9 @@ def transmit(
             table.driver != "phaser",
             "the Phaser's own transmitter shares the receiver's LO, so `testbed run` starts it. Choose \"pluto\".",
         )
-        chosen = KitPlan(loaded).transmit_settings({"transmitter.uri": explicit_uri(table.uri, "transmitter.uri")})
+        chosen = KitPlan(setup_of(loaded)).transmit_settings(
+            {"transmitter.uri": explicit_uri(table.uri, "transmitter.uri")}
+        )
     assert chosen
     load_adi()
     with signals.deferred() as stop, closing(PilotTransmitter(chosen)) as transmitter:
@@ -114,8 +116,12 @@ def transmit(
 def doctor(experiment: ExperimentArgument, settings: SetOption = None, as_json: JsonOption = False) -> None:
     """Check a kit: libraries, addresses, devices, the pilot, and each element's chain."""
     loaded = load_experiment(experiment, settings or ())
-    with blaming(loaded._source):
-        findings = list(examine(loaded))
+    with blaming(loaded.source):
+        name = loaded.frontend.driver
+        examine = driver_named(name).examine if name in DRIVERS else None
+        require(examine, f"frontend.driver is {name!r}, which has no checks of its own: this needs a kit.")
+        assert examine
+        findings = list(examine(setup_of(loaded)))
     passed = all(finding.passed for finding in findings)
     rows = [(f"{'ok    ' if each.passed else 'FAILED'} {each.check}", each.detail) for each in findings]
     show({"passed": passed, "checks": [asdict(each) for each in findings]}, rows, as_json)

@@ -13,8 +13,9 @@ from pydantic import ValidationError
 
 from drivers.support.errors import InputError, blaming
 from drivers.support.files import read_text
+from drivers.support.keys import Table
 from testbed.experiment.rules import check_rules
-from testbed.experiment.schema import Experiment, Table
+from testbed.experiment.schema import Experiment
 from testbed.experiment.spelling import suggestion
 
 Settings = Mapping[str, Any] | Iterable[str]
@@ -53,7 +54,7 @@ def load_experiment(
     """
     folder = Path.cwd()
     if isinstance(source, Experiment):
-        name, document = source._source, as_document(source)
+        name, document = source.source, as_document(source)
     elif isinstance(source, Mapping):
         name, document = "the experiment", copy.deepcopy(dict(source))
     elif Path(source).is_file() or Path(source).suffix or len(Path(source).parts) > 1:
@@ -69,8 +70,7 @@ def load_experiment(
             experiment = Experiment.model_validate(document)
         except ValidationError as error:
             raise InputError(_explain(error)) from None
-        experiment._source = name
-        check_rules(experiment, to_run)
+        check_rules(experiment.named(name), to_run)
         for key in PATH_KEYS:
             _resolve(experiment, key, [Path.cwd(), folder] if key in changes else [folder], to_run)
     return experiment
@@ -148,10 +148,10 @@ def _assign(document: dict[str, Any], key: str, value: Any) -> None:
         place[last] = value
 
 
-def _table_of(annotation: Any) -> type[Table] | None:
+def table_of(annotation: Any) -> type[Table] | None:
     if isinstance(annotation, type) and issubclass(annotation, Table):
         return annotation
-    return next(filter(None, map(_table_of, get_args(annotation))), None)
+    return next(filter(None, map(table_of, get_args(annotation))), None)
 
 
 def _explain(error: ValidationError) -> str:
@@ -163,10 +163,10 @@ def _explain(error: ValidationError) -> str:
             break
         parts.append(str(part))
         if isinstance(part, str) and part in table.model_fields:
-            table = _table_of(table.model_fields[part].annotation)
+            table = table_of(table.model_fields[part].annotation)
     key = ".".join(parts)
     if first["type"] == "extra_forbidden" and table is not None:
-        tables = {name: _table_of(field.annotation) for name, field in Experiment.model_fields.items()}
+        tables = {name: table_of(field.annotation) for name, field in Experiment.model_fields.items()}
         elsewhere = [f"{name}.{parts[-1]}" for name, each in tables.items() if each and parts[-1] in each.model_fields]
         return f"{key} is not a known key. " + (
             f"Did you mean {' or '.join(elsewhere)}?" if elsewhere else suggestion(parts[-1], table.model_fields)

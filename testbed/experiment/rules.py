@@ -1,10 +1,11 @@
 """Rules that span several keys."""
 
+from drivers.registry import DRIVERS
 from drivers.support.addresses import is_loopback, split_address
 from drivers.support.errors import InputError, require
-from testbed.experiment.schema import BUILT_IN_DESIGNS, BUILT_IN_DRIVERS, KIT_DRIVERS, Experiment, Group
+from testbed.experiment.schema import BUILT_IN_DESIGNS, BUILT_IN_DRIVERS, Experiment, Group
 from testbed.experiment.spelling import suggestion
-from testbed.plugins import BEAM_DESIGNS, DRIVERS
+from testbed.plugins import BEAM_DESIGNS
 
 
 def _spelt(name: str, built_in: tuple[str, ...]) -> str:
@@ -17,10 +18,9 @@ def check_names(experiment: Experiment) -> None:
         ("frontend.driver", experiment.frontend.driver, BUILT_IN_DRIVERS, DRIVERS),
         ("tracker.beams", experiment.tracker.beams, BUILT_IN_DESIGNS, BEAM_DESIGNS),
     ):
-        if name not in built_in and name not in plugins.names():
-            raise InputError(
-                f"{key} is {name!r}, which is not known. {suggestion(name, [*built_in, *plugins.names()])}"
-            )
+        if name not in built_in and name not in plugins:
+            known = dict.fromkeys([*built_in, *plugins.names()])
+            raise InputError(f"{key} is {name!r}, which is not known. {suggestion(name, known)}")
 
 
 def check_rules(experiment: Experiment, to_run: bool) -> None:
@@ -48,21 +48,17 @@ def check_rules(experiment: Experiment, to_run: bool) -> None:
         (frontend.key is None) == (frontend.node_key is None),
         "frontend.key and frontend.node_key go together. Give both.",
     )
+    traits = experiment.traits
+    if frontend.driver == "remote":
+        frontend.required_address()
     require(
-        frontend.address or frontend.driver not in ("remote", "gnuradio", "kraken"),
-        f'the {frontend.driver} driver needs frontend.address, such as "tcp://127.0.0.1:5555".',
-    )
-    require(
-        frontend.path or frontend.driver != "recording", "the recording driver needs frontend.path. Name the capture."
-    )
-    require(
-        not frontend.emulate or frontend.driver in (*KIT_DRIVERS, "remote"),
+        not frontend.emulate or frontend.driver == "remote" or (traits.simulated and frontend.driver != "sim"),
         f"frontend.emulate is for the kits, not for {frontend.driver!r}. Remove it.",
     )
     if link.pilots == "reference":
         require(not experiment.simulated, 'link.pilots = "reference" needs a recording or a stream. Choose "kasami".')
         require(
-            link.reference_channel is not None or frontend.driver not in ("recording", "gnuradio", "kraken"),
+            link.reference_channel is not None or not traits.raw_iq,
             'link.pilots = "reference" needs link.reference_channel. Name the channel, from 0.',
         )
         require(

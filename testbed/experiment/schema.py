@@ -1,117 +1,32 @@
 """The keys of an experiment file. docs/experiment.md is their reference."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, Field
 
-from drivers.support.limits import MAX_ELEMENTS, MAX_FRAME_SYMBOLS, MAX_TAPS, MAX_USERS
+from drivers.array.options import ArrayTable
+from drivers.driver import Traits, TransmitterTable
+from drivers.registry import DRIVERS, BuiltInOptions
+from drivers.support.keys import AnyCase, Count, Decibels, Elements, Index, Positive, Table, folded
+from drivers.support.limits import MAX_FRAME_SYMBOLS, MAX_TAPS, MAX_USERS
+from drivers.waveform.options import WaveformTable
+from drivers.world.impairments import ImpairmentsTable
 
 FORMAT_VERSION = 1
-KIT_DRIVERS = ("phaser", "xband", "fmcomms5", "ad9361")
-STREAM_DRIVERS = ("recording", "gnuradio", "kraken")
-BUILT_IN_DRIVERS = ("sim", "remote", *KIT_DRIVERS, *STREAM_DRIVERS)
+BUILT_IN_DRIVERS = (*DRIVERS.built_in, "remote")
 BUILT_IN_DESIGNS = ("dft", "geb", "fixed", "sequential", "adaptive", "optimal", "full")
 
 
-def _folded(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _not_a_switch(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("should be a number")
-    return value
-
-
-AnyCase = BeforeValidator(_folded)
-Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_switch)]
-Elements = Annotated[Count, Field(le=MAX_ELEMENTS)]
-Index = Annotated[int, Field(ge=0)]
-Positive = Annotated[float, Field(gt=0)]
 Alpha = Annotated[float, Field(gt=0, le=1)]
 Doppler = Annotated[float, Field(gt=0, le=0.5)]
-Decibels = Annotated[float, Field(ge=-120, le=120)]
 
 
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+class FrontEndTable(BuiltInOptions):
+    """The radios' own keys, and those of a remote node."""
 
-
-class ArrayTable(Table):
-    elements: Elements | None = None
-    rows: Elements | None = None
-    columns: Elements | None = None
-    spacing: Positive = 0.5
-    spacing_m: Positive | None = None
-    positions: Path | None = None
-    calibration: Path | None = None
-
-
-class FrontEndTable(Table):
-    driver: str = "sim"
-    chains: Elements | None = None
-    carrier_hz: Positive | None = None
-    sample_rate_hz: Positive | None = None
-    timeout_s: Positive = 6.0
-    # The simulator's limits
-    subarrays: bool = False
-    phase_bits: Annotated[Count, Field(le=24)] | None = None
-    phase_only: bool = False
-    gain_levels_db: list[Decibels] | None = Field(default=None, min_length=1)
-    # Kits
-    emulate: bool = False
-    uri: str | None = None
-    sdr_uri: str | None = None
-    gain_db: float = 30.0
-    if_hz: Positive | None = None
-    element_map: list[list[int]] | None = None
-    chain_map: list[int] | None = None
-    gain_table: list[tuple[int, float]] | None = Field(default=None, min_length=1)
-    phase_sign: Literal[1, -1] = 1
-    # Nodes and streams
-    address: str | None = None
     key: Path | None = None
     node_key: Path | None = None
-    socket: Annotated[Literal["sub", "pull"], AnyCase] = "sub"
-    tags: bool | None = None
-    channels: Elements | None = None
-    path: Path | Annotated[list[Path], Field(min_length=1)] | None = None
-    variable: str | None = None
-    layout: Annotated[Literal["samples-first", "channels-first"], AnyCase] | None = None
-    realign: bool = False
-    options: dict[str, Any] = {}
-
-
-class TransmitterTable(Table):
-    driver: Annotated[Literal["phaser", "pluto", "ad9361"], AnyCase]
-    uri: str | None = None
-    gain_db: Annotated[float, Field(ge=-89.75, le=0)] = -10.0
-    output: Literal[1, 2] = 2
-    upconverter_lo_hz: Positive | None = None
-    side: Annotated[Literal["upper", "lower"], AnyCase] | None = None
-    samples_per_symbol: Annotated[int, Field(ge=3, le=256)] | None = None
-
-
-class WaveformTable(Table):
-    samples_per_symbol: Annotated[int, Field(ge=2, le=256)] = 4
-    rolloff: Annotated[float, Field(ge=0.1, le=1)] = 0.35
-    search_hz: Annotated[float, Field(ge=0)] = 50e3
-    offset_hz: float | None = None
-
-
-class ImpairmentsTable(Table):
-    element_gain_db: float | list[float] = 0.0
-    element_phase_deg: float | list[float] = 0.0
-    dead_elements: list[Index] = []
-    frequency_offset_hz: float | list[float] = 0.0
-    dead_time_s: Annotated[float, Field(ge=0)] = 0.0
-    chain_delays: list[float] | None = None
-    chain_noise_db: Decibels | None = None
-    adc_bits: Annotated[int, Field(ge=2, le=32)] | None = None
-    adc_full_scale: Positive | None = None
-    mirrored: bool = True
-    random_chip_phase: bool = False
 
 
 class ChannelTable(Table):
@@ -160,7 +75,7 @@ class TrackerTable(Table):
 
 class DataTable(Table):
     modulation: Annotated[
-        Literal["qpsk", "16qam", "64qam"], BeforeValidator(lambda name: str(_folded(name)).replace("-", ""))
+        Literal["qpsk", "16qam", "64qam"], BeforeValidator(lambda name: str(folded(name)).replace("-", ""))
     ] = "qpsk"
     training: Annotated[Count, Field(le=1 << 16)] | None = None
     payload: Annotated[Count, Field(le=1024)] | None = None
@@ -227,15 +142,25 @@ class Experiment(Table):
         return [group for group in self.group if group.track]
 
     @property
+    def source(self) -> str:
+        """The file's or the built-in's name, for messages."""
+        return self._source
+
+    def named(self, source: str) -> "Experiment":
+        self._source = source
+        return self
+
+    @property
+    def traits(self) -> Traits:
+        """Of a node or a plug-in nothing is known until it is opened."""
+        driver = DRIVERS.built_in.get(self.frontend.driver)
+        return driver.traits(self.frontend, self.waveform is not None, self.impairments) if driver else Traits()
+
+    @property
     def simulated(self) -> bool:
-        return self.frontend.driver == "sim" or (self.frontend.driver in KIT_DRIVERS and self.frontend.emulate)
+        return self.traits.simulated
 
     @property
     def takes_captures(self) -> bool:
         """Whether each block is a capture of its own, whose timing and phase must be found."""
-        impairments, driver = self.impairments, self.frontend.driver
-        if driver == "sim":
-            return bool(
-                self.waveform or impairments.dead_time_s or impairments.frequency_offset_hz or impairments.chain_delays
-            )
-        return driver in KIT_DRIVERS or (driver in STREAM_DRIVERS and self.waveform is not None)
+        return self.traits.takes_captures

@@ -104,6 +104,6 @@ def run_figures(result: "Result") -> dict[str, Figure]:
 
 def run_report(result: "Result") -> str:
     summary, experiment = result.summary, result.experiment
-    title = f"{Path(experiment._source).stem}: {experiment.tracker.beams} beams on {experiment.frontend.driver}"
+    title = f"{Path(experiment.source).stem}: {experiment.tracker.beams} beams on {experiment.frontend.driver}"
     warnings = [*filter(None, [summary["error"]]), *summary["warnings"]]
     return html_page(title, summary_rows(summary), warnings, run_figures(result), as_toml(experiment))

@@ -1,21 +1,18 @@
 """Checking a kit step by step, with a fix for each failure."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import ExitStack
 
 import numpy as np
 
+from drivers.driver import Finding, Setup
 from drivers.radios.adi.connection import within
+from drivers.radios.adi.kits import TRANSCEIVER
+from drivers.radios.adi.library import library_versions
+from drivers.radios.adi.plan import KitPlan
 from drivers.radios.adi.startup import StartupCheck
 from drivers.radios.adi.transceiver import missing_devices
-from drivers.support.errors import TestbedError
-
-
-@dataclass(frozen=True)
-class Finding:
-    check: str
-    passed: bool
-    detail: str
+from drivers.support.errors import RadioError, TestbedError
 
 
 def check_address(key: str, uri: str, expected: tuple[str, ...]) -> Finding:
@@ -53,3 +50,33 @@ def check_elements(check: StartupCheck, analog: bool) -> Iterator[Finding]:
             yield Finding(f"element {element}", False, detail)
         else:
             yield Finding(f"element {element}", True, f"answers on chain {expected}.")
+
+
+def examine(setup: Setup) -> Iterator[Finding]:
+    """Check the installation, the addresses, the start-up and the elements, stopping where the rest cannot be tried."""
+    plan, stage = KitPlan(setup), "libraries"
+    try:
+        with ExitStack() as cleanup:
+            place = plan.locate(cleanup)
+            yield Finding(stage, True, library_versions())
+            reached = [
+                check_address(key, uri, plan.kit.devices if key == "frontend.uri" else TRANSCEIVER)
+                for key, uri in place.addresses.items()
+            ]
+            yield from reached
+            if not all(finding.passed for finding in reached):
+                return
+            stage = "start-up"
+            check = plan.connect(place, cleanup)[1]
+            try:
+                found = check.run()
+                spectrum = "mirrored" if found.mirrored else "upright"
+                noise = f"an element's noise is {found.noise_rms_counts:.1f} counts rms"
+                detail = f"The pilot is heard, the spectrum is {spectrum}, and {noise}."
+                yield Finding(stage, not found.warnings, " ".join([detail, *found.warnings]))
+            except RadioError as error:
+                yield Finding(stage, False, str(error))
+            stage = "elements"
+            yield from check_elements(check, analog=bool(plan.kit.chips))
+    except RadioError as error:
+        yield Finding(stage, False, str(error))

@@ -28,6 +28,7 @@ class Kit:
     columns: int = 1
     spacing_m: float | None = None  # None: half a wavelength
     if_hz: float = 0.0
+    samples_per_symbol: int = 4  # where there is no [waveform]
     chips: tuple[str, ...] = ()
     element_map: tuple[tuple[int, ...], ...] = ()  # for each chip, the elements on its channels
     chain_map: tuple[int, ...] = ()  # for each chip, its index in rx()
@@ -99,6 +100,7 @@ KITS = {
         columns=8,
         spacing_m=0.015,
         if_hz=4.5e9,
+        samples_per_symbol=40,
         chips=_XBAND_CHIPS,
         element_map=tuple((first + 1, first + 5, first + 4, first) for first in (1, 3, 9, 11, 17, 19, 25, 27)),
         chain_map=(3, 1, 3, 1, 2, 0, 2, 0),

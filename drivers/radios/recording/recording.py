@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.iq.digital import Chunk
+from drivers.iq.source import Chunk, IqSource
 from drivers.support.errors import EndOfStream, InputError
 from drivers.support.numerics import ComplexArray, RealArray
 
@@ -27,9 +27,11 @@ class Recording:
     close: Callable[[], None] = lambda: None
 
 
-class RecordingSource:
+class RecordingSource(IqSource):
     def __init__(self, recording: Recording) -> None:
         self._recording, self.channels, self._row = recording, recording.channels, 0
+        self.sample_rate_hz, self.carrier_hz = recording.sample_rate_hz, recording.carrier_hz
+        self.positions_m, self.length, self.warnings = recording.positions_m, recording.samples, recording.warnings
         self._rows, self._places = np.array([(0, 0), *recording.gaps, (recording.samples, 0)]).T
 
     def next_chunk(self) -> Chunk:

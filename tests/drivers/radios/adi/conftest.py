@@ -4,8 +4,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from drivers.radios.adi.driver import KitFrontEnd
+from drivers.radios.adi.plan import KitPlan
 from testbed import load_experiment
-from testbed.experiment.kits import KitFrontEnd, KitPlan
+from testbed.assembly.frontends import setup_of
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +23,7 @@ def emulated():
 
         def start(name, settings=()):
             experiment = load_experiment(name, settings)
-            place = KitPlan(experiment).locate(cleanup)
+            place = KitPlan(setup_of(experiment)).locate(cleanup)
 
             def device(wanted, key="frontend.uri"):
                 return next(d for d in place.bench.servers[key].devices.values() if wanted in (d.name, d.label))
@@ -31,7 +33,7 @@ def emulated():
                 device=device,
                 settings=place.addresses | {"frontend.emulate": False},
                 open=lambda changes=(): cleanup.enter_context(
-                    closing(KitFrontEnd(load_experiment(experiment, changes), place))
+                    closing(KitFrontEnd(setup_of(load_experiment(experiment, changes)), place))
                 ),
             )
 

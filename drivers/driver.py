@@ -1,0 +1,99 @@
+"""What a radio's driver is, and what it is told. Built-in drivers and plug-ins are alike in this."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from drivers.array.geometry import Geometry
+from drivers.array.options import ArrayTable, described_geometry
+from drivers.frontend import FrontEnd
+from drivers.support.errors import require
+from drivers.support.keys import AnyCase, Elements, Positive, Table
+from drivers.waveform.options import WaveformTable, receiver_of
+from drivers.waveform.pilots import Pilots
+from drivers.waveform.sync import Receiver
+from drivers.world.impairments import ImpairmentsTable
+from drivers.world.scene import World
+
+
+class RadioOptions(Table):
+    """The keys of [frontend] that any driver may read."""
+
+    driver: str = "sim"
+    chains: Elements | None = None
+    carrier_hz: Positive | None = None
+    sample_rate_hz: Positive | None = None
+    timeout_s: Positive = 6.0
+    address: str | None = None
+    channels: Elements | None = None
+    realign: bool = False
+    options: dict[str, Any] = {}
+
+    def required_address(self) -> str:
+        require(self.address, f'the {self.driver} driver needs frontend.address, such as "tcp://127.0.0.1:5555".')
+        return self.address or ""
+
+
+class TransmitterTable(Table):
+    driver: Annotated[Literal["phaser", "pluto", "ad9361"], AnyCase]
+    uri: str | None = None
+    gain_db: Annotated[float, Field(ge=-89.75, le=0)] = -10.0
+    output: Literal[1, 2] = 2
+    upconverter_lo_hz: Positive | None = None
+    side: Annotated[Literal["upper", "lower"], AnyCase] | None = None
+    samples_per_symbol: Annotated[int, Field(ge=3, le=256)] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Setup:
+    """All that a driver is told. Nothing in it has been opened."""
+
+    options: Any  # [frontend]: RadioOptions, and the driver's own
+    array: ArrayTable
+    waveform: WaveformTable | None
+    transmitter: TransmitterTable | None
+    impairments: ImpairmentsTable
+    pilots: Callable[[bool], list[Pilots]]  # each tracked group's, for separate captures or for a stream
+    taps: int  # of the first tracked group
+    pilot_amplitude: float
+    reference_channel: int | None  # carries the known signal, in place of pilots
+    every_element: bool  # the beam design wants each element on a chain of its own
+    group_chains: int | None  # what the tracked groups ask for together
+    world: Callable[[Geometry | None, float | None], World]  # for a geometry and a symbol rate
+
+    def geometry(self, elements: int | None = None, carrier_hz: float | None = None) -> Geometry | None:
+        """Return what [array] describes. The arguments are what a device says of itself."""
+        return described_geometry(self.array, self.options.carrier_hz or carrier_hz, elements)
+
+    def receiver(self, waveform: WaveformTable, symbol_rate_hz: float, carrier_hz: float | None) -> Receiver:
+        pilots = self.pilots(True)
+        require(len(pilots) == 1, "separate captures need the repeating pilots of one group. Track one, with pilots.")
+        return receiver_of(waveform, pilots[0], self.taps, symbol_rate_hz)
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What is known of a radio from its options alone."""
+
+    simulated: bool = False  # its world is the experiment's
+    takes_captures: bool = False  # each block has its own timing and phase
+    raw_iq: bool = False
+    repeatable: bool = False  # it needs no hardware, and gives the same samples each time
+
+
+@dataclass(frozen=True)
+class Driver:
+    open: Callable[[Setup], FrontEnd]
+    # For [frontend], whether there is a [waveform], and [impairments]. It raises InputError for options that clash.
+    traits: Callable[[Any, bool, ImpairmentsTable], Traits] = lambda *_: Traits()
+    check: Callable[[Setup], object] = lambda _: None  # raises InputError, and touches no hardware
+    examine: Callable[[Setup], Iterable[Finding]] | None = None  # for `testbed doctor`

@@ -1,0 +1,107 @@
+"""A stream of coherent raw channels, and cutting it up."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.support.errors import EndOfStream, require
+from drivers.support.numerics import ComplexArray, RealArray
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    start: int  # in samples from the stream's first; a jump is a loss
+    samples: ComplexArray  # (samples, channels)
+    clipped: bool = False
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.samples)
+
+
+class IqSource(ABC):
+    """A radio that delivers every channel's raw samples. Set `channels`, and whatever else is known."""
+
+    channels: int
+    sample_rate_hz: float | None = None
+    carrier_hz: float | None = None
+    positions_m: RealArray | None = None  # (channels, 3)
+    length: int | None = None  # samples, if it ends
+    real_time: bool = False  # the air does not wait for the controller
+    warnings: Sequence[str] = ()
+
+    @abstractmethod
+    def next_chunk(self) -> Chunk:
+        """Return the next samples, in whatever amount is natural. Raises EndOfStream or RadioError."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let the radio go. Safe to call twice."""
+
+
+class Stage(IqSource):
+    """A source that is fed by another."""
+
+    def __init__(self, source: IqSource) -> None:
+        self.source, self.channels = source, source.channels
+
+    def close(self) -> None:
+        self.source.close()
+
+
+class Rewound(Stage):
+    """A source whose first samples were looked at, and are given again."""
+
+    def __init__(self, source: IqSource, samples: int) -> None:
+        super().__init__(source)
+        self._chunks = [self._checked()]
+        try:
+            while sum(len(chunk.samples) for chunk in self._chunks) < samples:
+                self._chunks.append(self._checked())
+        except EndOfStream:
+            pass
+        self.head = np.concatenate([chunk.samples[:samples] for chunk in self._chunks])[:samples]
+
+    def _checked(self) -> Chunk:
+        chunk = self.source.next_chunk()
+        require(
+            isinstance(chunk, Chunk) and np.shape(chunk.samples)[1:] == (self.channels,),
+            f"next_chunk must return a Chunk whose samples are shaped (samples, {self.channels}).",
+        )
+        return chunk
+
+    def next_chunk(self) -> Chunk:
+        return self._chunks.pop(0) if self._chunks else self._checked()
+
+
+class Reblocker:
+    """Cuts a source into the lengths asked for, and never across a gap."""
+
+    def __init__(self, source: IqSource) -> None:
+        self.source, self.position = source, 0
+        self._held: Chunk | None = None
+
+    def peek(self) -> Chunk:
+        while self._held is None or not len(self._held.samples):
+            self._held = self.source.next_chunk()
+        return self._held
+
+    def read(self, count: int, skip: int = 0) -> tuple[Chunk, int]:
+        """Return up to `count` unbroken samples, and how many the source lost before them."""
+        first = self.position + skip
+        while (held := self.peek()).end <= first:
+            self._held = None
+        start = self.position = max(first, held.start)
+        parts, clipped = [], False
+        while self.position < start + count and held.start <= self.position:
+            parts.append(held.samples[self.position - held.start : start + count - held.start])
+            self.position, clipped = self.position + len(parts[-1]), clipped or held.clipped
+            if self.position == held.end:
+                self._held = None
+                if self.position < start + count:
+                    try:
+                        held = self.peek()
+                    except EndOfStream:
+                        break
+        return Chunk(start, np.concatenate(parts), clipped), start - first

@@ -1,0 +1,87 @@
+"""The kits' options, and a kit as a front end."""
+
+from contextlib import ExitStack
+from typing import Literal
+
+from pydantic import Field
+
+from drivers.driver import Driver, RadioOptions, Setup, Traits
+from drivers.frontend import Capabilities
+from drivers.iq.capturing import CapturingFrontEnd
+from drivers.radios.adi.doctor import examine
+from drivers.radios.adi.plan import KitPlan, Place
+from drivers.support.clock import AirClock
+from drivers.support.keys import Positive
+from drivers.waveform.pilots import pilots_digest
+
+
+class KitOptions(RadioOptions):
+    emulate: bool = False
+    uri: str | None = None
+    sdr_uri: str | None = None
+    gain_db: float = 30.0
+    if_hz: Positive | None = None
+    element_map: list[list[int]] | None = None
+    chain_map: list[int] | None = None
+    gain_table: list[tuple[int, float]] | None = Field(default=None, min_length=1)
+    phase_sign: Literal[1, -1] = 1
+
+
+class KitFrontEnd(CapturingFrontEnd):
+    def __init__(self, setup: Setup, place: Place | None = None) -> None:
+        plan = KitPlan(setup)
+        with ExitStack() as cleanup:
+            place = place or plan.locate(cleanup)
+            radio, check = plan.connect(place, cleanup)
+            found = check.run()
+            self._cleanup = cleanup.pop_all()
+        if place.bench:
+            # The check takes as many captures as it needs, which must not change the fades that a seed stands for.
+            place.bench.reseed()
+        warnings = found.warnings
+        if setup.options.driver == "fmcomms5" and not place.bench:
+            warnings += (
+                "The phase between an FMComms5's chips changes at each power-up and retune: "
+                "run `testbed calibrate array` after each.",
+            )
+        capabilities = Capabilities(
+            elements=plan.kit.elements,
+            chains=plan.chains,
+            geometry=plan.geometry,
+            limits=plan.limits,
+            digital=not plan.kit.chips,
+            contiguous=False,
+            shortest_dwell=plan.receiver.shortest_capture,
+            pilot_amplitude=setup.pilot_amplitude,
+            pilots_digest=pilots_digest([plan.pilots]),
+            chain_noise=found.chain_noise,
+            rolloff=plan.receiver.waveform.rolloff,
+            symbol_rate_hz=plan.symbol_rate_hz,
+            real_time=not isinstance(place.clock, AirClock),
+            settings={
+                "driver": setup.options.driver,
+                "carrier_hz": plan.kit.carrier_hz,
+                "sample_rate_hz": plan.kit.sample_rate_hz,
+                "if_hz": plan.kit.if_hz,
+                "gain_db": setup.options.gain_db,
+            },
+            warnings=warnings,
+        )
+        super().__init__(radio, plan.receiver, capabilities)
+        self.bench = place.bench
+        self.true_channels = place.bench and place.bench.true_channels
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+
+def _traits(options: KitOptions, *_: object) -> Traits:
+    return Traits(simulated=options.emulate, takes_captures=True, repeatable=options.emulate)
+
+
+def _check(setup: Setup) -> None:
+    if not setup.options.emulate:
+        KitPlan(setup).addresses()
+
+
+DRIVER = Driver(KitFrontEnd, _traits, _check, examine)

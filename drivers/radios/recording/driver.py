@@ -1,0 +1,40 @@
+"""A capture on disk as a radio."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from drivers.driver import Driver, RadioOptions, Setup, Traits
+from drivers.frontend import FrontEnd
+from drivers.iq.opening import open_iq
+from drivers.radios.recording.formats import Hints, open_recording
+from drivers.radios.recording.recording import RecordingSource
+from drivers.support.errors import require
+from drivers.support.keys import AnyCase
+
+
+class RecordingOptions(RadioOptions):
+    path: Path | Annotated[list[Path], Field(min_length=1)] | None = None
+    variable: str | None = None
+    layout: Annotated[Literal["samples-first", "channels-first"], AnyCase] | None = None
+
+
+def _traits(options: RecordingOptions, has_waveform: bool, _: object) -> Traits:
+    require(options.path, "the recording driver needs frontend.path. Name the capture.")
+    return Traits(takes_captures=has_waveform, raw_iq=True, repeatable=True)
+
+
+def _open(setup: Setup) -> FrontEnd:
+    options: RecordingOptions = setup.options
+    paths = options.path if isinstance(options.path, list) else [options.path or Path()]
+    recording = open_recording(paths, Hints(options.variable, options.layout, options.channels))
+    require(
+        recording.channels > 1,
+        f"{paths[0]} has one channel, and an array needs at least two. "
+        "Give a multi-channel capture, or one file for each channel.",
+    )
+    return open_iq(setup, RecordingSource(recording))
+
+
+DRIVER = Driver(_open, _traits, check=lambda setup: _open(setup).close())

@@ -1,0 +1,101 @@
+"""The simulator's options, and opening it."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from drivers.array.weights import WeightLimits
+from drivers.driver import Driver, RadioOptions, Setup, Traits
+from drivers.frontend import Capabilities, FrontEnd
+from drivers.iq.capturing import CapturingFrontEnd, for_captures
+from drivers.radios.simulator.captures import SimulatedRadio
+from drivers.radios.simulator.converter import Converter
+from drivers.radios.simulator.stream import SimulatedFrontEnd
+from drivers.support.errors import require
+from drivers.support.keys import Count, Decibels
+from drivers.waveform.options import WaveformTable
+from drivers.waveform.pilots import pilots_digest
+from drivers.world.air import Air, Emission
+from drivers.world.impairments import ImpairmentsTable
+
+_CAPTURE_RATE_HZ = 3e6
+
+
+class SimulatorOptions(RadioOptions):
+    subarrays: bool = False
+    phase_bits: Annotated[Count, Field(le=24)] | None = None
+    phase_only: bool = False
+    gain_levels_db: list[Decibels] | None = Field(default=None, min_length=1)
+
+
+def _traits(_: object, has_waveform: bool, impairments: ImpairmentsTable) -> Traits:
+    unaligned = impairments.dead_time_s or impairments.frequency_offset_hz or impairments.chain_delays
+    return Traits(simulated=True, takes_captures=bool(has_waveform or unaligned), repeatable=True)
+
+
+def _limits(options: SimulatorOptions, elements: int, chains: int, converter: Converter) -> WeightLimits:
+    levels = None
+    if options.gain_levels_db:
+        levels = np.append(0, np.unique(10 ** ((np.array(options.gain_levels_db) - max(options.gain_levels_db)) / 20)))
+    return WeightLimits(
+        chain_of_element=np.arange(elements) * chains // elements if options.subarrays else None,
+        phase_steps=options.phase_bits and 2**options.phase_bits,
+        gain_levels=levels,
+        phase_only=options.phase_only,
+        bounded=converter != Converter(),
+    )
+
+
+def _open(setup: Setup) -> FrontEnd:
+    options, impairments, geometry = setup.options, setup.impairments, setup.geometry()
+    require(
+        impairments.adc_full_scale or not impairments.adc_bits,
+        "impairments.adc_bits needs impairments.adc_full_scale, where one element's noise has an rms of 1.",
+    )
+    captures = _traits(options, setup.waveform is not None, impairments).takes_captures
+    waveform, rate_hz = setup.waveform or WaveformTable(), options.sample_rate_hz
+    if captures:
+        rate_hz = (rate_hz or _CAPTURE_RATE_HZ) / waveform.samples_per_symbol
+    world, pilots = setup.world(geometry, rate_hz), setup.pilots(captures)
+    elements = len(world.response)
+    chains = elements if setup.every_element else options.chains or setup.group_chains or elements
+    require(
+        chains <= elements,
+        f"frontend.chains is {chains}, but the array has {elements} elements. Set it to {elements} or fewer.",
+    )
+    converter = Converter(impairments.chain_noise, impairments.adc_bits, impairments.adc_full_scale)
+    capabilities = Capabilities(
+        elements=elements,
+        chains=chains,
+        geometry=geometry,
+        limits=WeightLimits(bounded=converter != Converter())
+        if setup.every_element
+        else _limits(options, elements, chains, converter),
+        pilot_amplitude=world.amplitude,
+        pilots_digest=pilots_digest(pilots),
+        chain_noise=converter.noise + converter.rounding_noise,
+        symbol_rate_hz=rate_hz,
+        length=world.length,
+        settings={"driver": "sim"} | ({"carrier_hz": geometry.carrier_hz} if geometry else {}),
+        warnings=world.warnings,
+    )
+    if not captures:
+        return SimulatedFrontEnd(world, capabilities, converter)
+    receiver = setup.receiver(waveform, rate_hz, geometry.carrier_hz if geometry else options.carrier_hz)
+    shaped = receiver.waveform.shape(pilots[0].symbols(0, receiver.period))
+    emissions: list[Emission | None] = [
+        Emission(period, receiver.period, offset / rate_hz)
+        for period, offset in zip(shaped, impairments.offsets_hz(len(shaped)), strict=True)
+    ]
+    air = Air(world, receiver.waveform, impairments.delays(chains))
+    capabilities = replace(
+        for_captures(capabilities, receiver),
+        chain_noise=converter.noise + converter.rounding_noise / receiver.waveform.samples_per_symbol,
+    )
+    radio = SimulatedRadio(air, emissions, impairments.dead_time_s * rate_hz, converter)
+    return CapturingFrontEnd(radio, receiver, capabilities)
+
+
+DRIVER = Driver(_open, _traits, check=lambda setup: _open(setup).close())

@@ -1,0 +1,42 @@
+"""The [waveform] table, and the receive chain that it describes."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from drivers.support.errors import require
+from drivers.support.keys import Table
+from drivers.waveform.pilots import Pilots
+from drivers.waveform.pulse import Waveform
+from drivers.waveform.sync import Receiver
+
+
+class WaveformTable(Table):
+    samples_per_symbol: Annotated[int, Field(ge=2, le=256)] = 4
+    rolloff: Annotated[float, Field(ge=0.1, le=1)] = 0.35
+    search_hz: Annotated[float, Field(ge=0)] = 50e3
+    offset_hz: float | None = None
+
+
+def receiver_of(table: WaveformTable, pilots: Pilots, taps: int, symbol_rate: float) -> Receiver:
+    period = pilots.period or 1
+    centre = (
+        Waveform.centre_off_dc(table.rolloff, period)
+        if table.offset_hz is None
+        else round(table.offset_hz / symbol_rate * period) / period
+    )
+    require(
+        abs(centre) + (1 + table.rolloff) / 2 <= table.samples_per_symbol / 2,
+        f"waveform.samples_per_symbol is {table.samples_per_symbol}, too few to hold the pilot beside DC. "
+        "Raise it to 4.",
+    )
+    require(
+        period >= 4 * taps + 8,
+        f"link.pilots repeats every {period} symbols, too soon to find timing with {taps} taps. Use a longer code.",
+    )
+    return Receiver(
+        pilots,
+        taps,
+        Waveform(table.samples_per_symbol, table.rolloff, centre),
+        min(table.search_hz / symbol_rate, 0.25),
+    )

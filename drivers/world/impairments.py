@@ -1,0 +1,59 @@
+"""The [impairments] table: how a simulated or emulated radio falls short."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from drivers.support.errors import require
+from drivers.support.keys import Decibels, Index, Positive, Table
+from drivers.support.numerics import ComplexArray, RealArray
+
+
+class ImpairmentsTable(Table):
+    element_gain_db: float | list[float] = 0.0
+    element_phase_deg: float | list[float] = 0.0
+    dead_elements: list[Index] = []
+    frequency_offset_hz: float | list[float] = 0.0
+    dead_time_s: Annotated[float, Field(ge=0)] = 0.0
+    chain_delays: list[float] | None = None
+    chain_noise_db: Decibels | None = None
+    adc_bits: Annotated[int, Field(ge=2, le=32)] | None = None
+    adc_full_scale: Positive | None = None
+    mirrored: bool = True
+    random_chip_phase: bool = False
+
+    @property
+    def chain_noise(self) -> float:
+        return 0.0 if self.chain_noise_db is None else 10 ** (self.chain_noise_db / 10)
+
+    def response(self, elements: int, random: np.random.Generator) -> ComplexArray:
+        def drawn(key: str) -> RealArray:
+            value, spread = getattr(self, key), random.standard_normal(elements)
+            require(
+                not isinstance(value, list) or len(value) == elements,
+                f"impairments.{key} must be one rms value, or a list of {elements}.",
+            )
+            return np.array(value) if isinstance(value, list) else value * spread
+
+        response = 10 ** (drawn("element_gain_db") / 20) * np.exp(1j * np.radians(drawn("element_phase_deg")))
+        require(
+            max(self.dead_elements, default=0) < elements, f"impairments.dead_elements count from 0 to {elements - 1}."
+        )
+        response[self.dead_elements] = 0
+        return response
+
+    def offsets_hz(self, users: int) -> list[float]:
+        offsets = self.frequency_offset_hz
+        require(
+            not isinstance(offsets, list) or len(offsets) == users,
+            f"impairments.frequency_offset_hz must be one value, or a list of {users}.",
+        )
+        return offsets if isinstance(offsets, list) else [offsets] * users
+
+    def delays(self, chains: int) -> RealArray | None:
+        require(
+            self.chain_delays is None or len(self.chain_delays) == chains,
+            f"impairments.chain_delays must have one value for each of the {chains} chains.",
+        )
+        return None if self.chain_delays is None else np.array(self.chain_delays)
