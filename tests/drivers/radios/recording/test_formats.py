@@ -10,9 +10,10 @@ import pytest
 import scipy.io
 import sigmf
 
-from drivers import EndOfStream, InputError, limits
+from drivers import EndOfStream, InputError
 from drivers.radios.recording.formats import Hints, open_recording
 from drivers.radios.recording.recording import RecordingSource
+from drivers.support import limits
 from testbed import run
 from tests.support import SHARED, array_capture, reference_scene
 
