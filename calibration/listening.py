@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.clipping import ClippingCount
 from drivers.frontend import FrontEnd, Schedule
-from drivers.support.errors import RadioError
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import raised_cosine
@@ -31,16 +31,13 @@ class Listener:
         self._shapes = raised_cosine(np.arange(-_REACH, _REACH + 1) - self._grid[:, None], self.capabilities.rolloff)
         self._shapes_norm = np.sum(self._shapes**2, axis=1)
         self.delays = np.zeros(self.chains)
-        self._frames = self._clipped = 0
+        self._clipping = ClippingCount(self.capabilities)
 
     def hear(self, weights: ComplexArray) -> Heard | None:
         """Listen through weights (elements, chains). Returns None for a frame that was cut short or spoilt."""
         frame = self._front_end.capture(Schedule(weights[None], DWELL, DWELL))
-        self._frames, self._clipped = self._frames + 1, self._clipped + frame.clipped
-        if self._clipped > max(2, 0.02 * self._frames):
-            raise RadioError(
-                f"Clipping in {self._clipped} of {self._frames} captures would spoil the calibration. Lower the gain."
-            )
+        self._clipping.add(frame)
+        self._clipping.refuse_too_many()
         if frame.clipped or len(frame.samples) < DWELL or not np.isfinite(frame.samples).all():
             return None
         known = self._pilots.delayed(frame.start + _REACH, DWELL, 2 * _REACH + 1, frame.offsets).reshape(DWELL, -1)

@@ -104,7 +104,7 @@ def _survey(
     while (change := sweeper.change(repeated[::stride])) < 0.5 and 4 * stride <= len(repeated):
         stride *= 2
     fades = 1 + len(repeated[::stride]) * min(change, 1)
-    warnings = [f"{sweeper.clipped} of {sweeper.frames} frames show clipping."] if sweeper.clipped else []
+    warnings = sweeper.clipping.warnings
     if fades < _ENOUGH_FADES:
         warnings.append(
             f"The channel did not move enough to learn from: about {fades:.0f} independent fades were seen, and "

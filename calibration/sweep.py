@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.clipping import ClippingCount
 from calibration.looks import Look, take_look, window_symbols
 from drivers.frontend import FrontEnd, Schedule
-from drivers.support.errors import EndOfStream, RadioError
+from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray, IntArray, whitener
 from drivers.waveform.known import KnownSignal
 
@@ -36,13 +37,13 @@ class Sweeper:
             0 if capabilities.contiguous else _CAPTURE_SYMBOLS,
         )
         self.applied = capabilities.limits.realise(self.sets).copy()
-        self.frames = self.clipped = 0
+        self.clipping = ClippingCount(capabilities)
 
     def look(self, beam_set: int, idle: int = 0) -> Look | None:
         """Return None for a frame that was cut short or spoilt."""
         frame = self.front_end.capture(Schedule(self.sets[beam_set][None], self.dwell, self.dwell, idle))
         self.applied[beam_set] = frame.weights[0]
-        self.frames, self.clipped = self.frames + 1, self.clipped + frame.clipped
+        self.clipping.add(frame)
         parts = [signal.of(frame) for signal in self.signals]
         known = np.all([part[1] for part in parts], axis=0)
         regressors = np.concatenate([part[0].reshape(len(known), -1) for part in parts], axis=1)[known]
@@ -57,18 +58,11 @@ class Sweeper:
         try:
             for turn in range(count):
                 looks += [self.look(index, idle if turn and not index else 0) for index in range(len(self.sets))]
-                self.refuse_clipping()
+                self.clipping.refuse_too_many()
                 progress(turn + 1, count)
         except EndOfStream:
             pass
         return [look for look in looks if look]
-
-    def refuse_clipping(self) -> None:
-        # A recording cannot be taken again with less gain, so there it is only warned of.
-        if self.clipped > max(2, 0.01 * self.frames) and self.front_end.capabilities.length is None:
-            raise RadioError(
-                f"Clipping in {self.clipped} of {self.frames} frames would spoil the calibration. Lower the gain."
-            )
 
     def change(self, looks: Sequence[Look]) -> float:
         """Return the mean change from one look to the next: 0 for a frozen channel, about 1 for independent fades."""
