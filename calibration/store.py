@@ -10,7 +10,7 @@ import numpy as np
 
 from calibration.fading import GaussMarkovFading, SmoothFading
 from calibration.statistics import GroupStatistics, Statistics
-from calibration.vendor import read_vendor_folder
+from calibration.vendor import VendorCalibration, read_vendor_folder
 from drivers.array.errors import ArrayErrors
 from drivers.array.geometry import Geometry
 from drivers.frontend import Capabilities
@@ -87,16 +87,16 @@ class Calibration:
             np.savez(file, format=FORMAT, version=VERSION, about=json.dumps(about), **arrays)
 
     @classmethod
+    def from_vendor(cls, vendor: VendorCalibration) -> "Calibration":
+        settings: dict[str, str | float] = {"carrier_hz": vendor.carrier_hz} if vendor.carrier_hz else {}
+        return cls(elements=8, errors=vendor.errors(), settings=settings)
+
+    @classmethod
     def load(cls, path: str | Path) -> "Calibration":
         """Open a calibration file, or a folder of the Phaser vendor's own."""
         path = Path(path)
         if path.is_dir():
-            vendor = read_vendor_folder(path)
-            return cls(
-                elements=8,
-                errors=vendor.errors(),
-                settings={"carrier_hz": vendor.carrier_hz} if vendor.carrier_hz else {},
-            )
+            return cls.from_vendor(read_vendor_folder(path))
         arrays = load_npz(path)
         if str(arrays.get("format")) != FORMAT:
             raise InputError(f"{path} is not a calibration. Make one with `testbed calibrate`.")

@@ -3,17 +3,23 @@
 from drivers.registry import register_driver
 from testbed.calibrating import calibrate_array, calibrate_groups, calibrate_statistics
 from testbed.campaign.sweep import sweep
-from testbed.estimation.beams.designs import Outlook
+from testbed.estimation.channel_tracker import ChannelTracker
+from testbed.estimation.outlook import Outlook
 from testbed.experiment.loading import load_experiment
+from testbed.loop.loop import Loop, RunFailed
+from testbed.loop.step import Step
 from testbed.plugins import register_beams
-from testbed.record.replay import replay
+from testbed.replaying import replay
 from testbed.results import Result
-from testbed.running import RunFailed, experiment_pilots, open_front_end, run
+from testbed.running import experiment_pilots, open_front_end, run, start
 
 __all__ = [
+    "ChannelTracker",
+    "Loop",
     "Outlook",
     "Result",
     "RunFailed",
+    "Step",
     "calibrate_array",
     "calibrate_groups",
     "calibrate_statistics",
@@ -24,5 +30,6 @@ __all__ = [
     "register_driver",
     "replay",
     "run",
+    "start",
     "sweep",
 ]

@@ -11,12 +11,14 @@ from calibration.store import Calibration
 from drivers.frontend import FrontEnd
 from drivers.support.errors import blaming, require
 from testbed.assembly import scene
+from testbed.assembly.estimators import settle
 from testbed.assembly.frontends import open_corrected
 from testbed.assembly.statistics import stated_fading
+from testbed.estimation.paper import PaperEstimator
 from testbed.experiment.loading import Settings, load_experiment
 from testbed.experiment.schema import Experiment
 from testbed.loop.controller import Controller
-from testbed.loop.session import Session, settle
+from testbed.loop.session import Session
 from testbed.running import Progress, Source, link_to, one_blas_thread
 
 
@@ -58,11 +60,13 @@ def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statis
     }
     settled = settle(load_experiment(experiment, brief), capabilities)
     session = Session(settled, capabilities, statistics, scene.pilots_of(settled, not capabilities.contiguous), [])
-    group = session.members[0].group
-    Controller(session, link_to(front_end), []).run(
-        lambda: group.fitter is None or session.counts["frames_without_pilot"] > 1000
-    )
-    return statistics if group.fitter else replace(statistics, fading=group.tracker.model.fading)
+    estimator = session.members[0].group.estimator
+    assert isinstance(estimator, PaperEstimator)
+    for _ in Controller(session, link_to(front_end), []).frames(
+        lambda: estimator.fading is not None or session.counts["frames_without_pilot"] > 1000
+    ):
+        pass
+    return replace(statistics, fading=estimator.fading)
 
 
 def calibrate_array(experiment: Source, settings: Settings = ()) -> Calibration:

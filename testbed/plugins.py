@@ -5,6 +5,7 @@ from typing import Any
 
 from drivers.support.plugins import Registry
 
+BUILT_IN_DESIGNS = ("dft", "geb", "fixed", "sequential", "adaptive", "optimal", "full")
 BEAM_DESIGNS = Registry("beamspace_testbed.beams")
 
 

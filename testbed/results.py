@@ -3,7 +3,7 @@
 import json
 import platform
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,10 +13,8 @@ import numpy as np
 from drivers.array.geometry import Geometry
 from drivers.support.errors import InputError
 from drivers.support.files import load_npz, read_text, replacing, write_text
-from drivers.support.numerics import ComplexArray, IntArray
 from testbed.experiment.loading import as_toml, load_experiment
-from testbed.experiment.schema import Experiment
-from testbed.loop.history import Curves
+from testbed.outcome import Curves, GroupResult, Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,41 +23,8 @@ RESULTS_VERSION = 1
 _ARRAYS = ("symbol", "channel", "beam_symbol", "beams", "constellation")
 
 
-@dataclass(frozen=True, eq=False)
-class GroupResult:
-    summary: dict[str, Any]
-    symbol: IntArray  # the last symbol used for each estimate
-    channel: ComplexArray  # (rows, users, taps, elements)
-    curves: Curves
-    beam_symbol: IntArray  # the first symbol of each of the last blocks
-    beams: ComplexArray  # (blocks, elements, chains), as applied
-    constellation: ComplexArray  # the last equalised data symbols
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """`symbol`, `channel` and `curves` are the first tracked group's."""
-
-    summary: dict[str, Any]
-    groups: dict[str, GroupResult]
-    experiment: Experiment
-    geometry: Geometry | None
-
-    @property
-    def _first(self) -> GroupResult:
-        return next(iter(self.groups.values()))
-
-    @property
-    def symbol(self) -> IntArray:
-        return self._first.symbol
-
-    @property
-    def channel(self) -> ComplexArray:
-        return self._first.channel
-
-    @property
-    def curves(self) -> Curves:
-        return self._first.curves
+class Result(Outcome):
+    """A run's outcome, which can be drawn, saved and loaded."""
 
     def figures(self) -> dict[str, "Figure"]:
         """Return the report's figures by name."""

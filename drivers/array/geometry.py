@@ -100,6 +100,6 @@ class Geometry:
         return np.maximum(np.sum(rays.conj() * (covariance @ rays), axis=0).real, 0) / self.elements
 
     def beam_patterns(self, weights: ComplexArray, azimuth_deg: RealArray) -> RealArray:
-        """Return each beam's power gain (chains, azimuths), where a perfectly steered beam has 1."""
-        norms = np.maximum(np.sum(abs(weights) ** 2, axis=0), 1e-300)
-        return abs(adjoint(weights) @ self.steering(azimuth_deg)) ** 2 / (self.elements * norms[:, None])
+        """Return each beam's power gain (..., chains, azimuths), where a perfectly steered beam has 1."""
+        norms = np.maximum(np.sum(abs(weights) ** 2, axis=-2), 1e-30)
+        return abs(adjoint(weights) @ self.steering(azimuth_deg)) ** 2 / (self.elements * norms[..., None])

@@ -13,8 +13,7 @@ from testbed.campaign.points import Point, run_point
 from testbed.campaign.table import row_of, write_plots, write_table
 from testbed.campaign.workers import on_dask
 from testbed.experiment.loading import Settings, load_experiment
-from testbed.experiment.schema import BUILT_IN_DESIGNS
-from testbed.plugins import BEAM_DESIGNS
+from testbed.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS
 from testbed.results import check_free, make_folder
 from testbed.running import Progress, Source
 

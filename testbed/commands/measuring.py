@@ -17,7 +17,7 @@ from drivers.support.files import write_text
 from testbed import calibrating
 from testbed.commands.common import ExperimentArgument, JsonOption, OverwriteOption, SetOption, progress_bar, show
 from testbed.inspecting import inspect_recording
-from testbed.record.writer import META
+from testbed.record.journal import META
 from testbed.report.summary import field_rows
 from testbed.results import check_free, make_folder
 
@@ -116,10 +116,10 @@ def inspect(
     if files[0].is_dir() or _is_calibration(files[0]):
         from testbed.report.calibration import calibration_fields, calibration_figures
 
-        calibration = Calibration.load(files[0])
+        vendor = read_vendor_folder(files[0]) if files[0].is_dir() else None
+        calibration = Calibration.from_vendor(vendor) if vendor else Calibration.load(files[0])
         fields = calibration_fields(calibration)
-        if files[0].is_dir():
-            vendor = read_vendor_folder(files[0])
+        if vendor:
             fields = {
                 "gain": vendor.gain.tolist(),
                 "phase_deg": vendor.phase_deg.tolist(),

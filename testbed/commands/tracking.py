@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from drivers.support.errors import InputError
-from testbed import running
+from testbed import replaying, running
 from testbed.campaign import sweep as campaign
 from testbed.commands.common import (
     ExperimentArgument,
@@ -21,7 +21,7 @@ from testbed.commands.common import (
     show,
 )
 from testbed.experiment.loading import built_in_text, parse_value
-from testbed.record import replay as replaying
+from testbed.loop.loop import RunFailed, RunInterrupted
 from testbed.report.summary import summary_rows
 from testbed.results import Result, check_free, make_folder
 
@@ -60,7 +60,7 @@ def run(
                 process=True,
                 progress=progress,
             )
-    except (running.RunFailed, running.RunInterrupted) as stopped:
+    except (RunFailed, RunInterrupted) as stopped:
         _show_result(stopped.result, folder, as_json)
         raise
     _show_result(result, folder, as_json)

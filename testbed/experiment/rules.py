@@ -3,9 +3,9 @@
 from drivers.registry import DRIVERS
 from drivers.support.addresses import is_loopback, split_address
 from drivers.support.errors import InputError, require
-from testbed.experiment.schema import BUILT_IN_DESIGNS, BUILT_IN_DRIVERS, Experiment, Group
+from testbed.experiment.schema import BUILT_IN_DRIVERS, Experiment, Group
 from testbed.experiment.spelling import suggestion
-from testbed.plugins import BEAM_DESIGNS
+from testbed.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS
 
 
 def _spelt(name: str, built_in: tuple[str, ...]) -> str:

@@ -15,7 +15,6 @@ from drivers.world.impairments import ImpairmentsTable
 
 FORMAT_VERSION = 1
 BUILT_IN_DRIVERS = (*DRIVERS.built_in, "remote")
-BUILT_IN_DESIGNS = ("dft", "geb", "fixed", "sequential", "adaptive", "optimal", "full")
 
 
 Alpha = Annotated[float, Field(gt=0, le=1)]

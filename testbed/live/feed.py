@@ -13,6 +13,7 @@ from drivers.support.errors import InputError
 from drivers.support.numerics import decibels
 from drivers.support.sockets import open_socket
 from testbed.loop.session import Session
+from testbed.report.shapes import beam_patterns, thinned
 from testbed.stream.child import Child
 from testbed.stream.link import LinkCounts
 
@@ -48,33 +49,22 @@ def snapshot(session: Session, counts: LinkCounts) -> dict[str, Any]:
     """Return what the page shows, for the first tracked group."""
     member, frame, geometry = session.members[0], session.last_frame, session.capabilities.geometry
     assert frame is not None
-    tracker, curves = member.group.tracker, member.scorer.curves()
-    weights = member.scorer.recent_beams[-1][1][:, :12]
-    channel = tracker.model.channels(tracker.kalman.state[None])[0]
+    latest, curves = member.scorer.latest(), member.scorer.curves()
+    channel, axis = latest.channel, _AZIMUTHS if geometry else np.arange(len(latest.weights), dtype=float)
     if geometry:
-        rays = geometry.steering(_AZIMUTHS).conj() / np.sqrt(geometry.elements)
-        axis, channel, weights = (
-            _AZIMUTHS,
-            channel @ rays,
-            rays.T @ weights / np.linalg.norm(weights, axis=0).clip(1e-30),
-        )
-    else:
-        axis, weights = np.arange(len(weights), dtype=float), weights / abs(weights).max()
-    edges = np.unique(np.linspace(0, len(curves.symbol), _CURVE_POINTS, endpoint=False).astype(int))
-
-    def thinned(values: np.ndarray) -> np.ndarray:
-        counted = np.add.reduceat(np.isfinite(values), edges, dtype=int)
-        return np.where(counted, np.add.reduceat(np.nan_to_num(values), edges) / np.maximum(counted, 1), np.nan)
+        channel = channel @ geometry.steering(axis).conj() / np.sqrt(geometry.elements)
+    symbol, predicted = thinned(curves.symbol, curves.predicted, _CURVE_POINTS)
+    measured, nis = (thinned(curves.symbol, each, _CURVE_POINTS)[1] for each in (curves.measured, curves.nis))
 
     points = np.array(member.payload.constellation if member.payload else [], complex)[-600:]
     arrays = {
         "axis": axis,
-        "patterns": decibels(abs(weights.T) ** 2).clip(-60),
+        "patterns": decibels(beam_patterns(geometry, latest.weights[:, :12], axis)).clip(-60),
         "profile": decibels(np.sum(abs(channel) ** 2, axis=0)).clip(-60),
-        "symbol": curves.symbol[np.append(edges[1:], 0) - 1],
-        "predicted": decibels(thinned(curves.predicted)),
-        "measured": decibels(thinned(curves.measured)),
-        "nis": thinned(curves.nis),
+        "symbol": symbol,
+        "predicted": decibels(predicted),
+        "measured": decibels(measured),
+        "nis": nis,
         "levels": decibels(np.mean(abs(frame.samples[-512:]) ** 2, axis=0)).clip(-60),
         "i": points.real,
         "q": points.imag,
@@ -94,5 +84,5 @@ def snapshot(session: Session, counts: LinkCounts) -> dict[str, Any]:
         "malformed": counts.malformed + session.counts["frames_malformed"],
         "clipped": session.counts["frames_clipped"],
         "clipping": bool(frame.clipped),
-        "warnings": [*session.warnings, *member.group.warnings],
+        "warnings": [*session.warnings, *member.group.estimator.warnings],
     }

@@ -1,24 +1,10 @@
 """Records of a run whose memory does not grow with its length."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from drivers.support.numerics import IntArray, RealArray
 
 _BINS = 4096
-
-
-@dataclass(frozen=True, eq=False)
-class Curves:
-    """Means over consecutive stretches of a run. Errors are linear, and NaN where unknown."""
-
-    symbol: IntArray  # the air time of each stretch's last symbol
-    span: IntArray  # the symbols tracked in it
-    predicted: RealArray
-    measured: RealArray
-    nis: RealArray
-    bound: RealArray
 
 
 def steady_mean(values: RealArray, spans: IntArray) -> float | None:

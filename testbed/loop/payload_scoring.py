@@ -8,7 +8,7 @@ from scipy.special import betaincinv, stdtrit
 
 from drivers.support.numerics import ComplexArray, IntArray, adjoint, decibels
 from drivers.waveform.pilots import Pilots
-from testbed.estimation.tracking.equaliser import Detection, equalise
+from testbed.estimation.equaliser import Detection, equalise
 from testbed.loop.history import Binned
 
 

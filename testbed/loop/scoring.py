@@ -5,18 +5,20 @@ from collections import deque
 import numpy as np
 
 from drivers.frontend import Frame
-from drivers.support.numerics import ComplexArray, IntArray, RealArray
-from testbed.estimation.tracking.model import ChannelModel
-from testbed.estimation.tracking.tracker import Estimates
-from testbed.loop.history import Binned, Curves, Thinned
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, decibels
+from testbed.estimation.estimator import Estimates
+from testbed.loop.history import Binned, Thinned
+from testbed.loop.step import GroupStep
+from testbed.outcome import Curves
 
 _ESTIMATES_BYTES = 1 << 28
 _RECENT_BLOCKS = 126
 
 
 class Scorer:
-    def __init__(self, model: ChannelModel, block: int, max_estimates: int) -> None:
-        shape = (model.users, model.taps, model.elements)
+    def __init__(self, shape: tuple[int, int, int], block: int, max_estimates: int) -> None:
+        self._shape = shape
+        self._newest: Estimates | None = None
         self.estimates = Thinned(
             max(min(max_estimates, _ESTIMATES_BYTES // (8 * int(np.prod(shape)))), 2), shape, block
         )
@@ -26,7 +28,7 @@ class Scorer:
 
     def add(self, estimates: Estimates, truth: tuple[IntArray, ComplexArray] | None, align_phase: bool) -> None:
         tracked = self.tracked + np.cumsum(estimates.spans)
-        self.tracked = int(tracked[-1])
+        self.tracked, self._newest = int(tracked[-1]), estimates
         measured, scored = np.zeros(len(tracked)), np.zeros(len(tracked))
         if truth is not None and truth[1].shape[1:] == estimates.channels.shape[1:]:
             _, own, theirs = np.intersect1d(estimates.symbols, truth[0], assume_unique=True, return_indices=True)
@@ -43,11 +45,18 @@ class Scorer:
         self._sums.add(tracked, estimates.symbols, np.stack(columns, axis=1))
         self.estimates.add(tracked, estimates.symbols, estimates.channels)
 
-    def note_beams(self, frame: Frame, chains: slice) -> None:
+    def note_beams(self, frame: Frame) -> None:
         blocks = -(-len(frame.samples) // frame.block)
-        weights = frame.weights[:, :, chains]
+        weights = frame.weights
         for index in range(max(blocks - _RECENT_BLOCKS, 0), blocks):
             self.recent_beams.append((frame.start + index * frame.block, weights[index % len(weights)]))
+
+    def latest(self) -> GroupStep:
+        weights, newest = self.recent_beams[-1][1].copy(), self._newest
+        if newest is None:
+            return GroupStep(-1, np.zeros(self._shape, complex), weights, np.inf)
+        channel = newest.channels[-1].astype(np.complex64)
+        return GroupStep(int(newest.symbols[-1]), channel, weights, float(decibels(newest.errors[-1])))
 
     def nis(self) -> float | None:
         dimensions, energy = self._sums.filled()[1][:, 4:].sum(axis=0)

@@ -17,10 +17,9 @@ from drivers.support.errors import EndOfStream, InputError
 from drivers.support.files import read_text, require_file
 from drivers.support.numerics import ComplexArray, IntArray
 from drivers.world.truth import Truth
-from testbed.record.writer import ARRAYS, FRAME_FIELDS, JOURNAL, META, RECORDING_VERSION
-from testbed.stream import messages as wire
+from testbed.record.journal import ARRAYS, FRAME_FIELDS, JOURNAL, META, RECORDING_VERSION, read_front_end
 
-_DAMAGE = (KeyError, TypeError, ValueError, IndexError, msgspec.ValidationError, wire.Malformed)
+_DAMAGE = (KeyError, TypeError, ValueError, IndexError, msgspec.ValidationError)
 
 
 class RecordedRun:
@@ -42,9 +41,7 @@ class RecordedRun:
                 fields["beamspace:reference"],
             )
             self.codes = [self._array(place) for place in fields["beamspace:pilots"]]
-            welcome = msgspec.convert(fields["beamspace:front_end"] | {"has_truth": False}, wire.Welcome)
-            arrays = {name: self._array(place) for name, place in fields["beamspace:front_end_arrays"].items()}
-            self.capabilities = replace(wire.capabilities_from(welcome, arrays), real_time=False)
+            self.capabilities = replace(read_front_end(fields, self._array), real_time=False)
         except _DAMAGE as error:
             raise InputError(
                 f"{folder / META} is damaged, or was not written by `testbed run --record` ({error!r})."

@@ -11,7 +11,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-import msgspec
 import numpy as np
 
 from calibration.store import Calibration
@@ -21,18 +20,18 @@ from drivers.support.files import write_text
 from drivers.world.truth import Truth
 from testbed.experiment.loading import as_toml
 from testbed.loop.session import Session
-from testbed.results import versions
-from testbed.stream import messages as wire
-
-RECORDING_VERSION = 1
-META, DATA, JOURNAL, ARRAYS, STATISTICS = RECORDING_FILES = (
-    "recording.sigmf-meta",
-    "recording.sigmf-data",
-    "recording.frames.jsonl",
-    "recording.arrays",
-    "recording.statistics.npz",
+from testbed.record.journal import (
+    ARRAYS,
+    DATA,
+    FRAME_FIELDS,
+    JOURNAL,
+    META,
+    RECORDING_VERSION,
+    STATISTICS,
+    describe_front_end,
 )
-FRAME_FIELDS = ("sequence", "start", "block", "continuous", "pilot_found", "clipped", "overflow", "missed")
+from testbed.results import versions
+
 _EXTENSIONS = [
     {"name": "beamspace", "version": "1.0.0", "optional": True},
     {"name": "spatial", "version": "1.1.0", "optional": True},
@@ -98,8 +97,7 @@ class Recorder:
 
     def _describe(self, frame: Frame, channels: int) -> dict[str, Any]:
         capabilities = self._session.capabilities
-        welcome = wire.decode(wire.encode_welcome(capabilities, has_truth=False))
-        front_end = {name: value for name, value in msgspec.structs.asdict(welcome.body).items() if name != "has_truth"}
+
         fields = {
             "core:datatype": "cf32_le",
             "core:version": "1.2.0",
@@ -115,8 +113,7 @@ class Recorder:
             "beamspace:arrays": ARRAYS,
             "beamspace:statistics": STATISTICS,
             "beamspace:pilots": [self._store(pilots.codes) for pilots in self._session.pilots],
-            "beamspace:front_end": front_end,
-            "beamspace:front_end_arrays": {name: self._store(array) for name, array in welcome.arrays.items()},
+            **describe_front_end(capabilities, self._store),
         }
         return fields | ({"core:sample_rate": capabilities.symbol_rate_hz} if capabilities.symbol_rate_hz else {})
 

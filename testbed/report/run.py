@@ -1,29 +1,26 @@
 """A run's figures and its report."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from drivers.support.numerics import RealArray, decibels
 from testbed.experiment.loading import as_toml
+from testbed.outcome import GroupResult, Outcome
 from testbed.report.page import BLUE, GREY, ORANGE, azimuth_range, html_page, new_figure, plain, shade_sectors
+from testbed.report.shapes import beam_patterns, thinned
 from testbed.report.summary import summary_rows
-
-if TYPE_CHECKING:
-    from testbed.results import GroupResult, Result
 
 _POINTS = 400
 
 
 def _smoothed(symbols: RealArray, values: RealArray) -> tuple[RealArray, RealArray]:
-    known = np.isfinite(values)
-    parts = np.array_split(np.flatnonzero(known), min(max(known.sum(), 1), _POINTS)) if known.any() else []
-    return np.array([symbols[part[-1]] for part in parts]), np.array([values[part].mean() for part in parts])
+    symbols, means = thinned(symbols, values, _POINTS)
+    return symbols[np.isfinite(means)], means[np.isfinite(means)]
 
 
-def _errors(result: "Result") -> Figure:
+def _errors(result: Outcome) -> Figure:
     figure, (error, nis) = new_figure(2, height=5, sharex=True, height_ratios=(3, 1.2))
     for index, (name, group) in enumerate(result.groups.items()):
         curves, alone = group.curves, len(result.groups) == 1
@@ -51,23 +48,21 @@ def _errors(result: "Result") -> Figure:
     return figure
 
 
-def _beams(result: "Result", group: "GroupResult") -> Figure:
+def _beams(result: Outcome, group: GroupResult) -> Figure:
     figure, (last, used) = new_figure(2, height=6.4, sharex=True)
     if geometry := result.geometry:
         wide = np.ptp(geometry.wavelengths[:, 1]) < 10
         low, high = azimuth_range(result.experiment.group)
         axis = np.linspace(min(low, -90) if wide else low, max(high, 90) if wide else high, 600)
-        rays = geometry.steering(axis) / np.sqrt(geometry.elements)
         shade_sectors(last, result.experiment.group)
     else:
-        axis, rays = np.arange(group.beams.shape[1], dtype=float), np.eye(group.beams.shape[1])
-    norms = np.linalg.norm(group.beams, axis=1, keepdims=True).clip(1e-30)
-    patterns = abs((group.beams / norms)[-1].conj().T @ rays) ** 2
-    last.plot(axis, decibels(patterns[:12].T), lw=1)
+        axis = np.arange(group.beams.shape[1], dtype=float)
+    patterns = beam_patterns(geometry, group.beams, axis)
+    last.plot(axis, decibels(patterns[-1, :12].T), lw=1)
     last.set(title="The last block's beams", ylabel="gain (dB)", ylim=(-60 if geometry else -40, 2))
     if last.get_legend_handles_labels()[0]:
         last.legend(frameon=False, loc="upper right", fontsize="small")
-    strongest = np.array([np.max(abs(weights.conj().T @ rays) ** 2, axis=0) for weights in group.beams / norms])
+    strongest = patterns.max(axis=1)
     mesh = used.pcolormesh(
         axis,
         group.beam_symbol,
@@ -87,14 +82,14 @@ def _beams(result: "Result", group: "GroupResult") -> Figure:
     return figure
 
 
-def _constellation(group: "GroupResult") -> Figure:
+def _constellation(group: GroupResult) -> Figure:
     figure, (axes,) = new_figure(width=4.5, height=4.5)
     axes.plot(group.constellation.real, group.constellation.imag, ".", color=BLUE, ms=3, alpha=0.5)
     axes.set(title="The last data symbols", xlabel="I", ylabel="Q", xlim=(-1.7, 1.7), ylim=(-1.7, 1.7), aspect="equal")
     return figure
 
 
-def run_figures(result: "Result") -> dict[str, Figure]:
+def run_figures(result: Outcome) -> dict[str, Figure]:
     first = next(iter(result.groups.values()))
     if not len(first.symbol):
         return {}
@@ -102,7 +97,7 @@ def run_figures(result: "Result") -> dict[str, Figure]:
     return figures | ({"constellation": _constellation(first)} if len(first.constellation) else {})
 
 
-def run_report(result: "Result") -> str:
+def run_report(result: Outcome) -> str:
     summary, experiment = result.summary, result.experiment
     title = f"{Path(experiment.source).stem}: {experiment.tracker.beams} beams on {experiment.frontend.driver}"
     warnings = [*filter(None, [summary["error"]]), *summary["warnings"]]

@@ -8,7 +8,8 @@ from scipy.linalg.lapack import zheevd
 
 from drivers.array.weights import WeightLimits
 from drivers.support.numerics import ComplexArray, adjoint, complex_normal
-from testbed.estimation.tracking.model import ChannelModel, Projection
+from testbed.estimation.projection import Projection
+from testbed.estimation.tracking.model import ChannelModel
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
-from testbed.estimation.beams.designs import Outlook, adaptive
+from testbed.estimation.beams.designs import FilterOutlook, adaptive
 from testbed.estimation.beams.former import Beams
 
 _ITERATIONS = 25
@@ -13,11 +13,11 @@ _ITERATIONS = 25
 class _ErrorAfterBlock:
     """log tr(P⁺) and its gradient, with P⁺ = (P⁻¹ + Γ ∘ BᴴΩB)⁻¹, Ω = S (SᴴRS)⁻¹ Sᴴ and Γ the pilots' Gram matrix."""
 
-    def __init__(self, outlook: Outlook, basis: ComplexArray, interference: ComplexArray) -> None:
-        self._model = model = outlook._former.model
+    def __init__(self, outlook: FilterOutlook, basis: ComplexArray, interference: ComplexArray) -> None:
+        self._model = model = outlook.former.model
         self._basis, self._interference = basis, interference
-        self._prior = outlook._covariance[: model.size, : model.size]
-        regressors = outlook._pilots[:, :, model.tap_of].reshape(len(outlook._pilots), -1)
+        self._prior = outlook.covariance[: model.size, : model.size]
+        regressors = outlook.pilots[:, :, model.tap_of].reshape(len(outlook.pilots), -1)
         self._gram = (adjoint(regressors) @ regressors).reshape(model.users, model.rank, model.users, model.rank)
 
     def __call__(self, weights: ComplexArray) -> tuple[float, ComplexArray]:
@@ -34,9 +34,9 @@ class _ErrorAfterBlock:
         return float(np.log(error)), -2 * (pull - coloured @ inverse @ (adjoint(weights) @ pull)) / error
 
 
-def optimal(outlook: Outlook) -> Beams:
+def optimal(outlook: FilterOutlook) -> Beams:
     """Descend from `adaptive`, quantise, and keep the result only if it is still the better one."""
-    former, start = outlook._former, adaptive(outlook)
+    former, start = outlook.former, adaptive(outlook)
     if former.unconstrained:
         if former.chains >= len(former.seen):
             return start

@@ -7,7 +7,7 @@ import numpy as np
 from drivers.array.weights import WeightLimits
 from drivers.support.numerics import ComplexArray, runs
 from testbed.estimation.beams.catalogue import HELD, design_named
-from testbed.estimation.beams.designs import Design, Outlook
+from testbed.estimation.beams.designs import Design, FilterOutlook
 from testbed.estimation.beams.former import BeamFormer, Beams
 from testbed.estimation.tracking import cycle
 from testbed.estimation.tracking.kalman import Uncertainty, fading_over
@@ -34,10 +34,14 @@ class Planner:
         self._errors: deque[float] = deque(maxlen=2 * (self.period or 0) // self._block)
         self._planned_symbols = 0
 
-    def _design(self, outlook: Outlook) -> Beams:
+    def _design(self, outlook: FilterOutlook) -> Beams:
         # Looked up only when first needed: a replay designs nothing, and may lack the plug-in.
         self._made_design = self._made_design or design_named(self._name)
         return self._made_design(outlook)
+
+    @property
+    def oldest(self) -> Plan | None:
+        return self._pending[0] if self._pending else None
 
     @property
     def settled(self) -> bool:
@@ -132,8 +136,10 @@ class Planner:
         self._pending.pop()
         return Beams(plan.weights[0], plan.projections[0])
 
-    def _outlook(self, uncertainty: Uncertainty, start: int, pilots: ComplexArray) -> Outlook:
-        return Outlook(start, self._former, self._tracker.kalman.riccati.predict(uncertainty, start).matrix, pilots)
+    def _outlook(self, uncertainty: Uncertainty, start: int, pilots: ComplexArray) -> FilterOutlook:
+        return FilterOutlook(
+            start, self._former, self._tracker.kalman.riccati.predict(uncertainty, start).matrix, pilots
+        )
 
     def _with_data(self, uncertainty: Uncertainty, start: int, pilots: ComplexArray, known: ComplexArray) -> Beams:
         """Give pilots the beams that learn the most, data those that catch the most, and a mixed block a blend."""
@@ -150,6 +156,6 @@ class Planner:
         )
         target = (coefficients.T @ coefficients.conj()) * model.same_tap + doubt
         if known.any():
-            error, powers = model.summed_over_users(outlook._covariance), model.powers[: model.rank]
+            error, powers = model.summed_over_users(outlook.covariance), model.powers[: model.rank]
             target = target / (powers @ target.diagonal().real) + error / (powers @ error.diagonal().real)
         return self._former.catching(target)

@@ -8,7 +8,7 @@ are updated together. A candidate that the chosen beams already span is never ta
 import numpy as np
 
 from drivers.support.numerics import adjoint
-from testbed.estimation.beams.designs import Outlook
+from testbed.estimation.beams.designs import FilterOutlook
 from testbed.estimation.beams.former import BeamFormer, Beams
 from testbed.estimation.tracking.kalman import fading_over
 
@@ -35,13 +35,13 @@ class Sequential:
         shared = (abs(shapes @ adjoint(shapes)) > _SAME_SECTOR)[np.ix_(tap_of, tap_of)]
         self._credit = np.where(shared & (overlaps > _SAME_DIRECTION), overlaps, 0)
 
-    def __call__(self, outlook: Outlook) -> Beams:
-        former = outlook._former
+    def __call__(self, outlook: FilterOutlook) -> Beams:
+        former = outlook.former
         if former is not self._former:
             self._start(former, outlook.symbol)
         kept = fading_over(former.model.fading, max(outlook.symbol - self._symbol, 0))[0][0, 0] ** 2
         values = kept * self._values + (1 - kept) * self._prior
-        energy = len(outlook._pilots) * np.mean(abs(outlook._pilots) ** 2)
+        energy = len(outlook.pilots) * np.mean(abs(outlook.pilots) ** 2)
         scores = self._credit @ np.log1p(energy * values)
         remainders = self._candidates.copy()
         uncaught = np.ones(len(scores))

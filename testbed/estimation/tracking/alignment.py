@@ -7,8 +7,8 @@ import numpy as np
 from drivers.frontend import Frame
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.known import KnownSignal
+from testbed.estimation.projection import Projection
 from testbed.estimation.tracking.kalman import KalmanFilter
-from testbed.estimation.tracking.model import Projection
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
+from testbed.estimation.projection import Projection
 from testbed.estimation.tracking.kalman import Step, advance
-from testbed.estimation.tracking.model import ChannelModel, Projection
+from testbed.estimation.tracking.model import ChannelModel
 
 SETTLED = 1e-6  # change of the covariance over a period, relative to the error
 REJOINED = 1e-4  # its distance from the periodic one, after a disturbance

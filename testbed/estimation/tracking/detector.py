@@ -4,7 +4,7 @@ import numpy as np
 
 from drivers.support.numerics import adjoint, runs
 from drivers.waveform.pilots import Pilots, delay_line
-from testbed.estimation.tracking.equaliser import DataPiece, Detection, equalise
+from testbed.estimation.equaliser import DataPiece, Detection, equalise
 from testbed.estimation.tracking.kalman import KalmanFilter
 
 _SURE = 7.0  # log-odds of a decision against its nearest rival

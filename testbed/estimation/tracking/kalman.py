@@ -21,7 +21,8 @@ from scipy.linalg.lapack import zpotrf, ztrtri
 
 from calibration.fading import Fading
 from drivers.support.numerics import ComplexArray, RealArray, adjoint, raise_eigenvalues
-from testbed.estimation.tracking.model import ChannelModel, Projection
+from testbed.estimation.projection import Projection
+from testbed.estimation.tracking.model import ChannelModel
 
 _OBSERVATIONS_PER_STEP = 36  # beyond this the cubic cost outgrows the calls saved
 _SHORTEST_LONG_DWELL = 32

@@ -1,7 +1,6 @@
 """One group's channel in the reduced state, and what a set of beams sees of it."""
 
 import copy
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -10,17 +9,7 @@ from calibration.fading import Fading
 from drivers.support.errors import InputError
 from drivers.support.limits import MAX_STATES
 from drivers.support.numerics import ComplexArray, adjoint, covariance_factor, hermitian_part, whitener
-
-
-@dataclass(frozen=True, eq=False)
-class Projection:
-    """Beams as the filter sees them: `combiner @ chains` is `gain @ coefficients` plus white noise of power 1."""
-
-    combiner: ComplexArray | None  # (outputs, chains); None if the chains are white already
-    gain: ComplexArray  # (outputs, rank)
-
-    def whiten(self, samples: ComplexArray) -> ComplexArray:
-        return samples if self.combiner is None else samples @ self.combiner.T
+from testbed.estimation.projection import Projection
 
 
 class ChannelModel:

@@ -10,7 +10,7 @@ both from the estimate ẑ, whose covariance under the model is I − P:
 import numpy as np
 from scipy.special import gammaincinv
 
-from testbed.estimation.tracking.tracker import Estimates, Tracker
+from testbed.estimation.tracking.tracker import StateEstimates, Tracker
 
 _NIS_DIMENSIONS = 4000
 _NIS_LIMITS = (0.4, 1.6)
@@ -23,7 +23,7 @@ class FitMonitor:
         self._faint_since: int | None = None
         self._faint_peak = 0.0
 
-    def complaint(self, tracker: Tracker, estimates: list[Estimates]) -> str | None:
+    def complaint(self, tracker: Tracker, estimates: list[StateEstimates]) -> str | None:
         """Return what is wrong after this frame, if anything."""
         model, kalman = tracker.model, tracker.kalman
         learned = np.maximum(1 - kalman.uncertainty.matrix.diagonal()[: model.size].real, 0)

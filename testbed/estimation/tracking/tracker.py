@@ -9,19 +9,20 @@ import numpy as np
 from drivers.frontend import Frame
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, oscillator, runs
 from drivers.waveform.known import KnownSignal
+from testbed.estimation.equaliser import DataPiece
+from testbed.estimation.projection import Projection
 from testbed.estimation.tracking import cycle
 from testbed.estimation.tracking.alignment import align
 from testbed.estimation.tracking.detector import Detector
-from testbed.estimation.tracking.equaliser import DataPiece
 from testbed.estimation.tracking.kalman import KalmanFilter, Step, Uncertainty
-from testbed.estimation.tracking.model import ChannelModel, Projection
+from testbed.estimation.tracking.model import ChannelModel
 
 HELD_PERIOD = 256  # the least symbols in a period of held beams
 
 
 @dataclass(frozen=True, eq=False)
-class Estimates:
-    """One row for each block or period."""
+class StateEstimates:
+    """Estimates in the reduced state."""
 
     model: ChannelModel
     symbols: IntArray  # the last symbol of each row
@@ -100,7 +101,7 @@ class Tracker:
         self.kalman.predict(time)
         self._weights = None
 
-    def process(self, frame: Frame, plan: Plan | None = None) -> list[Estimates]:
+    def process(self, frame: Frame, plan: Plan | None = None) -> list[StateEstimates]:
         """Use a frame that holds this group's chains alone, with the weights that it names."""
         if plan is not None and not (plan.model is self.model and _same(plan.weights, frame.weights)):
             plan = None
@@ -123,12 +124,14 @@ class Tracker:
 
     def _rows(
         self, frame: Frame, first: int, count: int, rows: list[tuple[ComplexArray, float, float, int]]
-    ) -> Estimates:
+    ) -> StateEstimates:
         edges = np.append(np.arange(first, first + count, frame.block), first + count)
         states, errors, energy, dimensions = (np.array(column) for column in zip(*rows, strict=True))
-        return Estimates(self.model, frame.start + edges[1:] - 1, np.diff(edges), states, errors, energy, dimensions)
+        return StateEstimates(
+            self.model, frame.start + edges[1:] - 1, np.diff(edges), states, errors, energy, dimensions
+        )
 
-    def _planned(self, frame: Frame, plan: Plan) -> Estimates:
+    def _planned(self, frame: Frame, plan: Plan) -> StateEstimates:
         assert plan.after is not None
         rows = []
         pilots = self.signal.of(frame)[0] if self.observations.maxlen else None
@@ -151,7 +154,7 @@ class Tracker:
         known: BoolArray,
         turns: ComplexArray | None = None,
         shift: int = 0,
-    ) -> tuple[Estimates, list[tuple[list[Step], Projection]]]:
+    ) -> tuple[StateEstimates, list[tuple[list[Step], Projection]]]:
         """Use as many symbols as there are pilots, from symbol `first` of the frame, which begins a block."""
         kalman, rows, blocks, all_known = self.kalman, [], [], bool(known.all())
         data: list[DataPiece] = []
@@ -200,7 +203,7 @@ class Tracker:
                 self.detector.finish(self.kalman)
         data.clear()
 
-    def _capture(self, frame: Frame) -> Estimates:
+    def _capture(self, frame: Frame) -> StateEstimates:
         projection, count = self._projections[0], len(frame.samples)
         found = align(self.kalman, self.signal, frame, projection, projection.whiten(frame.samples))
         pilots, known = self.signal.of(frame, found.shift)
@@ -209,7 +212,7 @@ class Tracker:
         turns *= self.signal.amplitude * found.phases
         return self._exact(frame, 0, pilots * found.phases[:, None], known, turns, found.shift)[0]
 
-    def _periods(self, frame: Frame, period: int) -> list[Estimates]:
+    def _periods(self, frame: Frame, period: int) -> list[StateEstimates]:
         """Go period by period with exact gains until they repeat, then do all the rest at once."""
         phase = (frame.start % (self.signal.period or 1), period)
         if phase != self._gains_phase:
@@ -239,7 +242,7 @@ class Tracker:
     def _on_cycle(self, covariance: ComplexArray, periodic: ComplexArray) -> bool:
         return covariance is periodic or cycle.covariance_distance(self.model, covariance, periodic) < cycle.REJOINED
 
-    def _cached(self, gains: cycle.PeriodicGains, frame: Frame, first: int, count: int, period: int) -> Estimates:
+    def _cached(self, gains: cycle.PeriodicGains, frame: Frame, first: int, count: int, period: int) -> StateEstimates:
         periods = frame.samples[first : first + count].reshape(count // period, period, -1)
         flat = periods.reshape(len(periods), -1)
         states = gains.period_ends(self.kalman.state, flat)
@@ -255,7 +258,7 @@ class Tracker:
             only_first = np.arange(len(gains.errors)) == 0
             energy, sizes = np.outer(energy, only_first).ravel(), np.outer(sizes, only_first).ravel()
         symbols = frame.start + first - 1 + np.arange(span, count + 1, span)
-        return Estimates(self.model, symbols, np.full(len(states), span), states, errors, energy, sizes)
+        return StateEstimates(self.model, symbols, np.full(len(states), span), states, errors, energy, sizes)
 
 
 def _same(first: ComplexArray, second: ComplexArray) -> bool:

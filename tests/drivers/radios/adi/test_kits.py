@@ -9,7 +9,7 @@ import pytest
 from drivers import InputError, RadioError, Schedule
 from drivers.radios.adi import boards, kits
 from drivers.radios.adi.beamformer import Beamformer
-from testbed import run
+from testbed import run, start
 from tests.support import agreement, as_options, ray
 
 pytestmark = pytest.mark.libiio
@@ -130,3 +130,12 @@ def test_doctor_names_the_fix_for_swapped_chains_and_a_dead_element(cli):
     details = {each["check"]: each["detail"] for each in checks}
     assert "frontend.chain_map" in details["element 1"]
     assert "is silent" in details["element 3"]
+
+
+@pytest.mark.parametrize("process", [False, True])
+def test_leaving_the_loop_early_mutes_the_transmitter(emulated, process):
+    kit = emulated("ad9361")
+    with start("ad9361", kit.settings, process=process) as loop:
+        next(loop)
+        assert kit.bench.radiating
+    assert not kit.bench.radiating

@@ -6,7 +6,7 @@ import numpy as np
 
 from drivers.support.numerics import BoolArray, ComplexArray, RealArray, adjoint
 from drivers.waveform.pilots import Pilots
-from testbed.estimation.tracking.model import Projection
+from testbed.estimation.projection import Projection
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,18 @@ from calibration.store import Calibration
 from drivers.support.errors import blaming, require
 from drivers.waveform.pilots import Pilots
 from testbed.assembly import scene
+from testbed.assembly.estimators import settle
 from testbed.assembly.statistics import statistics_for
 from testbed.experiment.loading import Settings, as_document, load_experiment
 from testbed.experiment.rules import check_names
 from testbed.experiment.schema import Experiment
 from testbed.loop.controller import Controller
-from testbed.loop.session import Session, settle
+from testbed.loop.loop import Loop
+from testbed.loop.session import Session
+from testbed.record.journal import STATISTICS
 from testbed.record.reader import RecordedRun, ReplayedAir
-from testbed.record.writer import STATISTICS
 from testbed.results import Result, check_free, make_folder
-from testbed.running import drive, one_blas_thread
+from testbed.running import one_blas_thread
 from testbed.stream.link import Delivery, LinkCounts, LocalLink
 
 
@@ -77,7 +79,8 @@ def replay(
             check_names(experiment)
             link = _ReplayLink(ReplayedAir(recorded))
             session = _session(settle(experiment, link.capabilities), original, recorded, folder)
-            result = drive(session, Controller(session, link, []), link)
+            with Loop(session, Controller(session, link, []), link) as loop:
+                result = loop.run()
         else:
             result = _as_recorded(_session(experiment, original, recorded, folder), recorded)
     if out:

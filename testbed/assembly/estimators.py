@@ -1,0 +1,119 @@
+"""An experiment's estimators, for a front end that has been opened."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration.statistics import Statistics
+from drivers.frontend import Capabilities
+from drivers.support.errors import require
+from drivers.waveform.known import KnownSignal
+from drivers.waveform.pilots import Pilots
+from testbed.assembly.statistics import stated_fading
+from testbed.estimation.estimator import Estimator
+from testbed.estimation.paper import PaperEstimator, PaperOptions
+from testbed.experiment.schema import Experiment
+
+
+@dataclass(frozen=True, eq=False)
+class TrackedGroup:
+    name: str
+    chains: slice
+    pilots: Pilots | None
+    estimator: Estimator
+
+
+def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
+    """Return the experiment with the defaults that depend on the front end filled in, and checked against it."""
+    settled = experiment.model_copy(deep=True)
+    table, frontend, elements = settled.tracker, settled.frontend, capabilities.elements
+    table.block = table.block or max(5 if capabilities.contiguous else 252, capabilities.shortest_dwell)
+    require(
+        table.block >= capabilities.shortest_dwell,
+        f"tracker.block is {table.block}, but this front end holds a beam for {capabilities.shortest_dwell} symbols or "
+        "more. Raise it.",
+    )
+    table.symbols = table.symbols or capabilities.length or 2000 * min(table.block, 50)
+    usual = 8 if settled.link.pilots == "reference" else int(np.clip(630 // table.block, 2, 126))
+    table.lookahead = table.lookahead or (usual if capabilities.contiguous else 1)
+    most = elements if capabilities.digital else capabilities.chains
+    if table.beams == "full":
+        require(
+            most == elements,
+            f'tracker.beams = "full" needs every element digitised, and this front end has {most} chains for '
+            f"{elements}. Any other design reports it as steady_bound_db.",
+        )
+    else:
+        frontend.chains = frontend.chains or capabilities.chains
+        fewest = 1 if capabilities.limits.chain_of_element is None else most
+        require(
+            fewest <= frontend.chains <= most,
+            f"frontend.chains is {frontend.chains}, but the front end has {most}. Remove the key or set it to {most}.",
+        )
+    require(
+        capabilities.contiguous or not (settled.data and settled.data.decision_directed),
+        "data.decision_directed needs an unbroken stream, not captures. Remove it.",
+    )
+    return settled
+
+
+def chain_shares(experiment: Experiment, capabilities: Capabilities) -> list[slice]:
+    """Return each tracked group's chains. Groups that ask for no number share what is left."""
+    elements, subarrays = capabilities.elements, capabilities.limits.chain_of_element is not None
+    if experiment.tracker.beams == "full":
+        return [slice(0, elements)] * len(experiment.tracked)
+    total, asked = experiment.frontend.chains or elements, [group.chains or 0 for group in experiment.tracked]
+    left, sharing = total - sum(asked), asked.count(0)
+    require(
+        left >= sharing,
+        f"the tracked groups need {sum(asked) + sharing} chains, but frontend.chains is {total}. Lower group.chains.",
+    )
+    require(
+        sharing or not (subarrays and left),
+        f"the tracked groups have {sum(asked)} chains, but all {total} subarrays must be steered. Raise group.chains.",
+    )
+    shares = iter(map(len, np.array_split(np.arange(left), max(sharing, 1))))
+    ends = np.cumsum([0, *(count or next(shares) for count in asked)]).tolist()
+    return [slice(first, ends[index + 1]) for index, first in enumerate(ends[:-1])]
+
+
+def _paper_options(experiment: Experiment, capabilities: Capabilities, statistics: Statistics) -> PaperOptions:
+    table, refresh = experiment.tracker, experiment.statistics.refresh
+    require(
+        not refresh or (capabilities.geometry and len(experiment.tracked) == 1),
+        "statistics.refresh needs the array's geometry and one tracked group.",
+    )
+    return PaperOptions(
+        beams=table.beams,
+        block=table.block or 1,
+        fading=stated_fading(experiment, capabilities, statistics),
+        smooth=experiment.link.fading == "smooth",
+        rank_cut=table.rank_cut or statistics.rank_cut,
+        cycle=table.cycle,
+        long_dwell=table.long_dwell,
+        every_block=table.estimates == "block",
+        refresh_share=experiment.statistics.refresh_share if refresh else None,
+        decision_directed=bool(experiment.data and experiment.data.decision_directed),
+    )
+
+
+def _own_part(capabilities: Capabilities, chains: slice) -> Capabilities:
+    limits = capabilities.limits
+    if limits.chain_of_element is not None:
+        limits = replace(limits, chain_of_element=limits.chain_of_element - chains.start)
+    return replace(capabilities, chains=chains.stop - chains.start, limits=limits)
+
+
+def tracked_groups(
+    experiment: Experiment, capabilities: Capabilities, statistics: Statistics, pilots: list[Pilots]
+) -> list[TrackedGroup]:
+    """`experiment` has been settled."""
+    groups = []
+    for index, (group, chains) in enumerate(
+        zip(experiment.tracked, chain_shares(experiment, capabilities), strict=True)
+    ):
+        name, own = group.name or "", _own_part(capabilities, chains)
+        signal = KnownSignal(pilots[index] if pilots else None, group.tap_count, capabilities.pilot_amplitude)
+        estimator = PaperEstimator(name, own, signal, statistics, index, _paper_options(experiment, own, statistics))
+        groups.append(TrackedGroup(name, chains, signal.pilots, estimator))
+    return groups

@@ -1,0 +1,67 @@
+"""The interface between the loop and the mathematics: plan beams, take a frame, give estimates."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from drivers.frontend import Frame
+from drivers.support.numerics import ComplexArray, IntArray, RealArray
+from testbed.estimation.equaliser import Detection
+
+ONE_CHAIN_ON_CAPTURES = (
+    "One chain sees each beam in a capture of its own, so the phases between beams drift unseen and the "
+    "true error exceeds the predicted one. Use two chains or more."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """One row for each block or period."""
+
+    symbols: IntArray  # the last symbol of each row
+    spans: IntArray  # the symbols that it stands for
+    channels: ComplexArray  # (rows, users, taps, elements)
+    errors: RealArray  # the predicted ‖h − ĥ‖² / K
+    innovation_energy: RealArray
+    innovation_dimensions: IntArray
+
+
+@dataclass(frozen=True)
+class Repetition:
+    """Beams that repeat, so that frames may be large."""
+
+    symbols: int  # of which a frame holds a whole number
+    cached: bool  # one estimate for each of those is cheapest
+
+
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    error: float  # predicted, after the last symbol
+    fields: dict[str, Any]  # for the summary
+    bound: tuple[IntArray, RealArray] | None = None  # (symbols used, error) with every element digitised
+
+
+class Estimator(Protocol):
+    """Follows one group through its own chains. It never sees the truth.
+
+    Frames are planned ahead, and each `plan` is answered by one `arrived`, after `use` unless the frame was lost.
+    A replay calls `use` alone.
+    """
+
+    shape: tuple[int, int, int]  # users, taps, elements
+    warnings: list[str]
+
+    def repetition(self) -> Repetition | None:
+        """Say how the beams can repeat from here on, if they can."""
+
+    def plan(self, start: int, symbols: int, repeat: bool) -> ComplexArray:
+        """Return the weights (sets, elements, chains) of a frame that is expected at `start`."""
+
+    def use(self, frame: Frame) -> list[Estimates]: ...
+
+    def detections(self) -> list[Detection]:
+        """Hand over the payloads that were equalised since the last call."""
+
+    def arrived(self, next_start: int, gap: int) -> None:
+        """Note that the oldest frame is done with, when the next is expected, and the dead time between frames."""
+
+    def conclude(self, tracked: int, gap: int) -> Conclusion: ...

@@ -1,0 +1,171 @@
+"""The paper's tracker as an estimator: its filter, its beams, and the checks on its model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calibration.fading import Fading
+from calibration.measure import beam_sets
+from calibration.statistics import Statistics
+from calibration.store import fading_fields
+from drivers.frontend import Capabilities, Frame
+from drivers.support.numerics import ComplexArray
+from drivers.waveform.known import KnownSignal
+from testbed.estimation.beams.planner import Planner
+from testbed.estimation.equaliser import Detection
+from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Conclusion, Estimates, Repetition
+from testbed.estimation.tracking.bound import error_bound
+from testbed.estimation.tracking.detector import Detector
+from testbed.estimation.tracking.likelihood import FadingFitter, first_guess
+from testbed.estimation.tracking.model import ChannelModel
+from testbed.estimation.tracking.monitor import FitMonitor
+from testbed.estimation.tracking.refresh import Refresher
+from testbed.estimation.tracking.tracker import StateEstimates, Tracker
+
+_WARM_UP_BLOCKS = 128
+_PATIENCE_SYMBOLS = 157_500  # for a cycle's gains to settle
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperOptions:
+    beams: str
+    block: int
+    fading: Fading | None  # None: it is fitted
+    smooth: bool
+    rank_cut: float
+    cycle: bool
+    long_dwell: bool
+    every_block: bool
+    refresh_share: float | None
+    decision_directed: bool
+
+
+class PaperEstimator:
+    """`capabilities` are those of the group's own chains, and `index` is its place in the statistics."""
+
+    def __init__(
+        self,
+        name: str,
+        capabilities: Capabilities,
+        signal: KnownSignal,
+        statistics: Statistics,
+        index: int,
+        options: PaperOptions,
+    ) -> None:
+        self._name, self._options, self._chains = name, options, capabilities.chains
+        self._contiguous, block, refresh = capabilities.contiguous, options.block, options.refresh_share is not None
+        self._fitter = None if options.fading else FadingFitter(block)
+        fading = options.fading or first_guess(options.smooth, 1e4 if capabilities.contiguous else 1e6)
+        group, limits, pilots = statistics.groups[index], capabilities.limits, signal.pilots
+        taps, interference = group.taps, statistics.interference_for(index)
+        if limits.response is not None:  # a dead element carries nothing
+            alive = np.outer(limits.response != 0, limits.response != 0)
+            taps = taps * alive
+            interference = interference * alive + statistics.noise_floor * np.diag(limits.response == 0)
+        model = ChannelModel(taps, interference, group.users, fading, capabilities.chain_noise, options.rank_cut)
+        self.shape = model.users, model.taps, model.elements
+        self._tracker = Tracker(
+            model,
+            signal,
+            long_dwell=options.long_dwell,
+            periodic=self._fitter is None,
+            every_block=options.every_block,
+            remembered=self._fitter.remembered if self._fitter else _WARM_UP_BLOCKS * refresh,
+            detector=Detector(pilots, options.decision_directed) if pilots and pilots.payload else None,
+        )
+        self._planner = Planner(self._tracker, options.beams, self._chains, limits, block)
+        self._refresher = None
+        if options.refresh_share and capabilities.geometry:
+            sets = limits.realise(beam_sets(capabilities))
+            sets = np.pad(sets, ((0, 0), (0, 0), (0, self._chains - sets.shape[2])))
+            self._refresher = Refresher(self._tracker, capabilities.geometry, sets, block, options.refresh_share)
+        self._monitor, self._complained, self._repeated_symbols = FitMonitor(), False, 0
+        self.warnings: list[str] = []
+        if options.cycle and not (capabilities.contiguous and self._planner.period):
+            self.warnings.append(
+                "tracker.cycle was not used: it needs an unbroken stream of pilots that soon repeat with the blocks."
+            )
+        if not capabilities.contiguous and self._chains == 1 and not self._planner.held:
+            self.warnings.append(ONE_CHAIN_ON_CAPTURES)
+
+    @property
+    def fading(self) -> Fading | None:
+        """None while it is still being fitted."""
+        return None if self._fitter else self._tracker.model.fading
+
+    def repetition(self) -> Repetition | None:
+        planner, cycle, block = self._planner, self._options.cycle, self._options.block
+        looking = self._refresher is not None and (self._refresher.busy or not cycle)
+        wanted = planner.held or (cycle and planner.period is not None and planner.settled)
+        if not (wanted and self._contiguous) or looking or self._fitter:
+            return None
+        sets = 1 if planner.held else (planner.period or 0) // block
+        period = self._tracker.period(sets, block, self._chains)
+        return Repetition(period or sets * block, bool(period) and not self._options.every_block)
+
+    def plan(self, start: int, symbols: int, repeat: bool) -> ComplexArray:
+        if repeat:
+            self._repeated_symbols += symbols
+            return self._planner.repeat(start, symbols).weights
+        looks = {}
+        if refresher := self._refresher:
+            looks = refresher.looks_for(symbols // self._options.block, not self._options.cycle or refresher.busy)
+        return self._planner.plan(start, symbols, looks).weights
+
+    def use(self, frame: Frame) -> list[Estimates]:
+        estimates = self._tracker.process(frame, self._planner.oldest) if frame.pilot_found else []
+        if self._fitter and estimates:
+            self._fitter.after_frame(self._tracker, -(-len(frame.samples) // frame.block))
+            if self._fitter.done:
+                self._fitter, self._tracker.periodic = None, True
+                self._tracker.remember(_WARM_UP_BLOCKS if self._refresher else 0)
+        self._check_fit(frame, estimates)
+        return [
+            Estimates(
+                each.symbols, each.spans, each.channels, each.errors, each.innovation_energy, each.innovation_dimensions
+            )
+            for each in estimates
+        ]
+
+    def detections(self) -> list[Detection]:
+        return self._tracker.detector.take() if self._tracker.detector else []
+
+    def arrived(self, next_start: int, gap: int) -> None:
+        self._planner.arrived(next_start, gap)
+
+    def conclude(self, tracked: int, gap: int) -> Conclusion:
+        tracker, model = self._tracker, self._tracker.model
+        if self._options.cycle and self._repeated_symbols > max(2 * tracker.cached_symbols, _PATIENCE_SYMBOLS):
+            self.warnings.append(
+                "The tracker fell behind its cycle: most symbols needed exact gains, because frames were lost or the "
+                "gains never settled."
+            )
+        fields: dict[str, Any] = {
+            "cached_share": tracker.cached_symbols / max(tracked, 1),
+            "states": len(tracker.kalman.state),
+            "fading": fading_fields(model.fading),
+        }
+        if refresher := self._refresher:
+            fields |= {"refits": refresher.refits, "look_share": refresher.look_symbols / max(tracked, 1)}
+        bound = error_bound(model, tracker.signal, self._options.block, gap, tracked) if tracked else None
+        return Conclusion(model.error(tracker.kalman.uncertainty.matrix), fields, bound)
+
+    def _check_fit(self, frame: Frame, estimates: list[StateEstimates]) -> None:
+        refresher = self._refresher
+        judged = estimates and not (self._fitter and self._fitter.guessing)
+        complaint = self._monitor.complaint(self._tracker, estimates) if judged else None
+        if refresher and refresher.gather(frame):
+            complaint = complaint or "a look elsewhere found the pilot"
+        if complaint and not self._complained:
+            remedy = (
+                "They are being measured again." if refresher else "Calibrate again, or set statistics.refresh = true."
+            )
+            self.warnings.append(
+                f"The statistics of {self._name} no longer fit at symbol {frame.end}: {complaint}. {remedy}"
+            )
+            self._complained = True
+        if refresher and complaint:
+            refresher.alarm()
+        if refresher and refresher.refit_if_due():
+            self._monitor = FitMonitor()

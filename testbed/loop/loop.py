@@ -1,0 +1,121 @@
+"""The loop from its first frame to its result, whatever ends it."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from drivers.support.errors import InputError, RadioError, TestbedError, blaming
+from testbed import signals
+from testbed.loop.controller import Controller
+from testbed.loop.session import Session
+from testbed.loop.step import Step
+from testbed.results import Result
+from testbed.stream.link import Link
+
+
+class RunFailed(RadioError):
+    """A run that the radio, the link or the disk cut short. `result` holds what was tracked until then."""
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class RunInterrupted(KeyboardInterrupt):
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result
+
+
+class Loop:
+    """Iterate over it for a Step after each frame. Once it has ended, or its block is left, it has a `result`."""
+
+    def __init__(
+        self,
+        session: Session,
+        controller: Controller,
+        link: Link,
+        folder: Path | None = None,
+        closers: Sequence[Callable[[], None]] = (),
+    ) -> None:
+        self._session, self._controller, self._link, self._folder = session, controller, link, folder
+        self._closers, self._cleanup = [link.close, *closers], ExitStack()
+        self._result: Result | None = None
+
+    def __enter__(self) -> "Loop":
+        self._stop = self._cleanup.enter_context(signals.deferred())
+        self._frames, self._began = self._controller.frames(self._stop.is_set), time.perf_counter()
+        return self
+
+    def __iter__(self) -> Iterator[Step]:
+        return self
+
+    def __next__(self) -> Step:
+        if self._result is None:
+            try:
+                with blaming(self._session.experiment.source):
+                    frame = next(self._frames, None)
+            except TestbedError as error:
+                if isinstance(error, InputError) and not self._session.tracked:
+                    raise
+                self._finish(error)
+            else:
+                if frame is not None:
+                    return self._session.step()
+                nothing = RadioError("Nothing was tracked: no frame arrived with a pilot in it.")
+                self._finish(None if self._session.tracked or self._stop.is_set() else nothing)
+        raise StopIteration
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        with self._cleanup:
+            if self._result is not None or (isinstance(error, InputError) and not self._session.tracked):
+                return
+            if error is None:
+                self._finish(None, early=True)
+            else:  # the caller's own exception is the one to raise
+                cause = "Interrupted." if isinstance(error, KeyboardInterrupt) else f"Stopped by {error!r}."
+                self._conclude(TestbedError(cause), early=True)
+
+    @property
+    def result(self) -> Result:
+        if self._result is None:
+            raise InputError("The loop has no result until it has ended, or its `with` block is left.")
+        return self._result
+
+    def _finish(self, failure: TestbedError | None, early: bool = False) -> None:
+        if failure := self._conclude(failure, early):
+            raise RunFailed(str(failure), self.result) from failure
+        if self._stop.is_set():
+            raise RunInterrupted(self.result)
+
+    def _conclude(self, failure: TestbedError | None, early: bool) -> TestbedError | None:
+        """Let the radio go and keep the results. Returns the first thing that went wrong."""
+        session, seconds = self._session, time.perf_counter() - self._began
+        for close in self._closers:
+            try:
+                close()
+            except RadioError as error:
+                session.warnings += [str(error)] if failure else []
+                failure = failure or error
+        counts = self._link.counts
+        if early:  # frames that were asked for ahead and never wanted are not lost
+            counts = replace(counts, sent=min(counts.sent, self._controller.answered))
+        session.warnings += self._controller.speed_warnings(seconds)
+        cause = str(failure) if failure else "Interrupted." if self._stop.is_set() else None
+        self._result = session.result(counts, seconds, cause)
+        try:
+            if self._folder:
+                self._result.save(self._folder)
+        except OSError as error:
+            failure = RadioError(
+                f"{failure or ''} The results could not all be written to {self._folder}: {error.strerror}.".strip()
+            )
+            self._result.summary["error"] = str(failure)
+        return failure
+
+    def run(self) -> Result:
+        for _ in self:
+            pass
+        return self.result

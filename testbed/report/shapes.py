@@ -1,0 +1,22 @@
+"""The curves that the report and the live page both draw."""
+
+import numpy as np
+
+from drivers.array.geometry import Geometry
+from drivers.support.numerics import ComplexArray, RealArray
+
+
+def beam_patterns(geometry: Geometry | None, weights: ComplexArray, azimuth_deg: RealArray) -> RealArray:
+    """Return each beam's power gain (..., chains, azimuths); without a geometry, its share on each element."""
+    if geometry:
+        return geometry.beam_patterns(weights, azimuth_deg)
+    power = abs(weights.swapaxes(-1, -2)) ** 2
+    return power / power.sum(axis=-1, keepdims=True).clip(1e-60)
+
+
+def thinned(times: RealArray, values: RealArray, points: int) -> tuple[RealArray, RealArray]:
+    """Return the ends of at most `points` stretches, and the mean of what is known in each, or NaN."""
+    edges = np.unique(np.linspace(0, len(times), points, endpoint=False).astype(int))
+    counted = np.add.reduceat(np.isfinite(values), edges, dtype=int)
+    means = np.add.reduceat(np.nan_to_num(values), edges) / np.where(counted, counted, np.nan)
+    return times[np.append(edges[1:], 0) - 1], means
