@@ -29,6 +29,7 @@ class CorrectedFrontEnd:
             warnings += ("The calibration's delays between chains are not applied: this front end has no waveform.",)
         limits = replace(raw.limits, response=errors.response)
         self.capabilities = replace(raw, limits=limits, warnings=warnings)
+        self.true_directions = getattr(inner, "true_directions", None)
         channels = getattr(inner, "true_channels", None)
         self.true_channels = channels and (lambda symbols: [each * self._inverse for each in channels(symbols)])
 

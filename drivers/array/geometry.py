@@ -21,6 +21,12 @@ DEFAULT_CARRIER_HZ = 2.4e9
 _UNITS_M = {"": 1.0, "m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
 
+def unit_vectors(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> RealArray:
+    """Return (directions, 3), pointing from the array."""
+    azimuth, elevation = np.broadcast_arrays(np.radians(np.atleast_1d(azimuth_deg)), np.radians(elevation_deg))
+    return np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]).T
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """Element positions (elements, 3) in metres, and the carrier that turns them into phases."""
@@ -72,9 +78,7 @@ class Geometry:
 
     def steering(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> ComplexArray:
         """Return exp(+j 2π p·u / λ), shaped (elements, directions)."""
-        azimuth, elevation = np.broadcast_arrays(np.radians(np.atleast_1d(azimuth_deg)), np.radians(elevation_deg))
-        toward = np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)])
-        return np.exp(2j * np.pi * (self.wavelengths @ toward))
+        return np.exp(2j * np.pi * (self.wavelengths @ unit_vectors(azimuth_deg, elevation_deg).T))
 
     def sector_covariance(self, sector_deg: Sequence[float]) -> ComplexArray:
         """Average a aᴴ over [azimuth from, to] or [azimuth from, to, elevation from, to]; the trace is 1."""

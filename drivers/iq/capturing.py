@@ -31,6 +31,7 @@ class CapturingFrontEnd:
     def __init__(self, radio: Radio, receiver: Receiver, capabilities: Capabilities) -> None:
         self.capabilities, self.radio, self.receiver = capabilities, radio, receiver
         self.true_channels = getattr(radio, "true_channels", None)
+        self.true_directions = getattr(radio, "true_directions", None)
         self._sequence = self._end = 0
 
     def compensate_delays(self, chain_delays: RealArray) -> None:

@@ -65,3 +65,8 @@ def runs(mask: BoolArray) -> list[tuple[int, int, bool]]:
     """Split a mask into (first, end, value) stretches of equal values."""
     edges = [0, *(np.flatnonzero(mask[1:] != mask[:-1]) + 1).tolist(), len(mask)]
     return [(first, edges[index + 1], bool(mask[first])) for index, first in enumerate(edges[:-1])]
+
+
+def runs_of(values: IntArray) -> list[tuple[slice, int]]:
+    """Split whole numbers into stretches of equal ones, each with its value."""
+    return [(slice(first, end), int(values[first])) for first, end, _ in runs(values)]

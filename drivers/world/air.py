@@ -37,7 +37,7 @@ class Air:
         world, per_symbol, first = self.world, self.waveform.samples_per_symbol, int(time)
         count = -(-samples // per_symbol)
         if world.length is not None and first + count > world.length:
-            raise EndOfStream("The channel trace has ended.")
+            raise EndOfStream(world.ending)
         combiner = weights.conj() * world.response[:, None]
         chains = combiner.shape[1]
         signal = self._interference(combiner, first, count)

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, complex_normal
+from drivers.support.numerics import ComplexArray, IntArray, complex_normal
 
 
 class FadingProcess(Protocol):
@@ -55,6 +55,14 @@ class Jakes:
         return (turns @ self._amplitudes).reshape(count, *self._shape)
 
 
+def joined(first: int, spacing: int, knots: ComplexArray, times: IntArray) -> ComplexArray:
+    """Return values (times, ...) on the straight lines between knots, of which the first stands at air time `first`."""
+    place = np.minimum((times - first) / spacing, len(knots) - 1)
+    before = np.minimum(place.astype(int), len(knots) - 2)
+    share = (place - before).reshape(-1, *[1] * (knots.ndim - 1))
+    return (1 - share) * knots[before] + share * knots[before + 1]
+
+
 class Trace:
     """Measured snapshots (snapshots, users, coefficients), joined by straight lines."""
 
@@ -63,7 +71,4 @@ class Trace:
         self.length = (len(snapshots) - 1) * symbols_per_snapshot
 
     def draw(self, start: int, count: int) -> ComplexArray:
-        place = np.minimum(start + np.arange(count), self.length) / self._spacing
-        before = np.minimum(place.astype(int), len(self._snapshots) - 2)
-        share = (place - before)[:, None, None]
-        return (1 - share) * self._snapshots[before] + share * self._snapshots[before + 1]
+        return joined(0, self._spacing, self._snapshots, start + np.arange(count))

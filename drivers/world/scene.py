@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from drivers.array.geometry import Geometry
-from drivers.support.numerics import ComplexArray, IntArray, adjoint, complex_normal, covariance_factor
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, complex_normal, covariance_factor
 from drivers.waveform.pilots import Pilots
 from drivers.world.fading import FadingProcess
+from drivers.world.walk import Walk
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class World:
     geometry: Geometry | None = None
     length: int | None = None
     warnings: tuple[str, ...] = ()
+    ending: str = "The channel trace has ended."
 
     def __post_init__(self) -> None:
         self.tracked = [group for group in self.groups if group.pilots is not None]
@@ -90,6 +92,18 @@ class World:
                 factor = covariance_factor(factor @ adjoint(factor), 1e-15)
             self._interference = state, factor
         return self._interference[1]
+
+    def directions(self, symbols: IntArray) -> RealArray | None:
+        """Return the tracked users' strongest paths (symbols, users, 3), if the world is made of paths."""
+        if not any(isinstance(group.fading, Walk) for group in self.tracked):
+            return None
+        each = [
+            group.fading.strongest(symbols)
+            if isinstance(group.fading, Walk)
+            else np.full((len(symbols), group.users, 3), np.nan)
+            for group in self.tracked
+        ]
+        return np.concatenate(each, axis=1).astype(np.float32)
 
     def data(self, *shape: int) -> ComplexArray:
         """Draw the QPSK symbols of users who are not tracked."""

@@ -6,13 +6,14 @@ import numpy as np
 
 from drivers.frontend import Frame, FrontEnd
 from drivers.support.limits import MAX_MESSAGE_BYTES
-from drivers.support.numerics import ComplexArray, IntArray
+from drivers.support.numerics import ComplexArray, IntArray, RealArray
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
     symbols: IntArray  # air times
     channels: list[ComplexArray]  # for each tracked group, (symbols, users, taps, elements)
+    directions: RealArray | None = None  # (symbols, users of all groups, 3): toward the strongest path, or NaN
 
 
 def knows_truth(front_end: FrontEnd) -> bool:
@@ -33,4 +34,6 @@ def truth_of(front_end: FrontEnd, frame: Frame, stride: int) -> Truth | None:
         and len(symbols) * sum(8 * row.size for row in true_channels(symbols[-1:])) > MAX_MESSAGE_BYTES
     ):
         return None
-    return Truth(symbols, [channel.astype(np.complex64) for channel in true_channels(symbols)])
+    directions = getattr(front_end, "true_directions", None)
+    channels = [channel.astype(np.complex64) for channel in true_channels(symbols)]
+    return Truth(symbols, channels, directions(symbols) if directions else None)

@@ -10,7 +10,7 @@ from drivers.frontend import FrontEnd
 from drivers.registry import DRIVERS, driver_named
 from drivers.support.errors import blaming, require
 from testbed.assembly import scene
-from testbed.assembly.world import build_world
+from testbed.assembly.world import build_world, rays_carrier_hz
 from testbed.experiment.schema import Experiment
 from testbed.stream.child import Child
 from testbed.stream.client import RemoteFrontEnd
@@ -19,8 +19,9 @@ from testbed.stream.keys import key_pair, public_key
 
 def setup_of(experiment: Experiment) -> Setup:
     link, shares = experiment.link, [group.chains or 0 for group in experiment.tracked]
+    carrier_hz = experiment.frontend.carrier_hz or rays_carrier_hz(experiment)
     return Setup(
-        options=experiment.frontend,
+        options=experiment.frontend.model_copy(update={"carrier_hz": carrier_hz}),
         array=experiment.array,
         waveform=experiment.waveform,
         transmitter=experiment.transmitter,

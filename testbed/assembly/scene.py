@@ -20,7 +20,7 @@ def tap_covariances(group: Group, geometry: Geometry | None) -> ComplexArray:
     require(
         group.sectors,
         f"group {group.name!r} has no sectors. Give them, or measured statistics in statistics.file or "
-        "statistics.learn_from.",
+        'statistics.learn_from, or set tracker.model = "follow".',
     )
     require(
         geometry, f"group {group.name!r} has sectors, which need a geometry. Give array.elements or array.positions."

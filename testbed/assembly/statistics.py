@@ -65,7 +65,8 @@ def _described_interference(experiment: Experiment, capabilities: Capabilities) 
     interference = np.eye(capabilities.elements, dtype=complex)
     energy = _scale(experiment, capabilities) * capabilities.pilot_amplitude**2
     for group in experiment.group:
-        if not group.track and not group.appears_at:  # one that appears later is a surprise
+        surprise = group.appears_at or (group.walks and not group.sectors)
+        if not group.track and not surprise:
             interference += energy * group.users * scene.tap_covariances(group, capabilities.geometry).sum(axis=0)
     return interference
 

@@ -7,9 +7,13 @@ import numpy as np
 from drivers.array.geometry import Geometry
 from drivers.support.errors import blaming, require
 from drivers.support.limits import MAX_STATES
+from drivers.waveform.options import WaveformTable
 from drivers.world.fading import FadingProcess, GaussMarkov, Jakes, Trace
+from drivers.world.rays import read_rays
+from drivers.world.room import trace_room
 from drivers.world.scene import Drift, Scatter, World, fading_scatter
 from drivers.world.traces import read_trace
+from drivers.world.walk import Walk, Walker
 from testbed.assembly import scene
 from testbed.experiment.schema import Experiment, Group
 
@@ -26,15 +30,23 @@ def build_world(experiment: Experiment, geometry: Geometry | None, symbol_rate_h
     )
     pilots, groups, length = iter(scene.pilots_of(experiment)), [], None
     warnings: list[str] = []
+    ending = "The channel trace has ended."
     for group, random in zip(experiment.group, fades, strict=True):
         if group.track and channel.trace:
             require(len(experiment.tracked) == 1, "channel.trace is one group's channel. Track only that group.")
-            scatter, length, warnings = _traced(experiment, group, geometry)
+            scatter, ends, warnings = _traced(experiment, group, geometry)
+            length = min(ends, length or ends)
+        elif group.walks:
+            with blaming(f"group {group.name!r}"):
+                walk = _walk(experiment, group, geometry, symbol_rate_hz)
+            scatter = _on_elements(group, geometry.elements if geometry else 0, walk)
+            if walk.length is not None and walk.length < (length or np.inf):
+                length, ending = walk.length, "The walk has ended."
         else:
             require(
                 group.sectors,
                 f"group {group.name!r} has no sectors, so the simulator cannot place it. "
-                "Give sectors, or channel.trace.",
+                "Give sectors, rays, route_m or channel.trace.",
             )
             process = (
                 _process(experiment, symbol_rate_hz, random) if group.track or channel.interference == "users" else None
@@ -46,7 +58,7 @@ def build_world(experiment: Experiment, geometry: Geometry | None, symbol_rate_h
             scatter.drift = Drift(geometry, centres, group.drift_deg, group.drift_at, group.drift_symbols)
         groups.append(scatter)
     response = experiment.impairments.response(len(groups[0].factors[0]), errors)
-    return World(groups, scene.pilot_amplitude(experiment), response, noise, geometry, length, tuple(warnings))
+    return World(groups, scene.pilot_amplitude(experiment), response, noise, geometry, length, tuple(warnings), ending)
 
 
 def _traced(experiment: Experiment, group: Group, geometry: Geometry | None) -> tuple[Scatter, int, list[str]]:
@@ -59,8 +71,41 @@ def _traced(experiment: Experiment, group: Group, geometry: Geometry | None) -> 
         f"channel.trace has {elements} elements, but [array] does not. Correct one of them.",
     )
     trace = Trace(snapshots.reshape(len(snapshots), group.users, -1), experiment.channel.symbols_per_snapshot)
+    return _on_elements(group, elements, trace), trace.length, warnings
+
+
+def _on_elements(group: Group, elements: int, process: FadingProcess) -> Scatter:
     factor = 10 ** (group.power_db / 20) * np.eye(elements, dtype=complex)
-    return Scatter(group.users, [factor] * group.tap_count, trace), trace.length, warnings
+    return Scatter(group.users, [factor] * group.tap_count, process)
+
+
+def rays_carrier_hz(experiment: Experiment) -> float | None:
+    """Return the carrier that a simulated world's rays were traced at, if it has any."""
+    files = [file for group in experiment.group for file in group.rays_files] if experiment.simulated else []
+    with blaming("group.rays"):
+        return read_rays(files[0]).carrier_hz if files else None
+
+
+def _walk(experiment: Experiment, group: Group, geometry: Geometry | None, symbol_rate_hz: float | None) -> Walk:
+    require(geometry, "paths need a geometry. Give array.elements, array.rows and array.columns, or array.positions.")
+    require(symbol_rate_hz, "a walk takes seconds, so it needs a rate. Give frontend.sample_rate_hz.")
+    assert geometry and symbol_rate_hz
+    paths = [read_rays(file) for file in group.rays_files]
+    for file, rays in zip(group.rays_files, paths, strict=True):
+        require(
+            abs(rays.carrier_hz / geometry.carrier_hz - 1) < 0.01,
+            f"{file} was traced at {rays.carrier_hz:g} Hz, but the carrier is {geometry.carrier_hz:g} Hz. "
+            "Remove frontend.carrier_hz, or trace at that carrier.",
+        )
+    if room := experiment.room:
+        centre_m = geometry.positions_m.mean(axis=0)
+        paths += [trace_room(room, route, group.speed_m_s, geometry.carrier_hz, centre_m) for route in group.routes]
+    rolloff, table = (experiment.waveform or WaveformTable()).rolloff, experiment.tracker
+    walkers = [Walker(rays, geometry, group.tap_count, symbol_rate_hz, rolloff, group.shadow_s) for rays in paths]
+    run_s = (table.symbols or np.inf) / symbol_rate_hz
+    if experiment.takes_captures and table.symbols:
+        run_s += table.symbols / (table.block or 252) * experiment.impairments.dead_time_s
+    return Walk(walkers, symbol_rate_hz, run_s)
 
 
 def _process(

@@ -13,7 +13,7 @@ import tomli_w
 from drivers.radios.recording.formats import matching
 from drivers.support.errors import TestbedError
 from drivers.support.limits import check_loadable
-from testbed.experiment.loading import PATH_KEYS, as_document
+from testbed.experiment.loading import as_document, path_keys
 from testbed.experiment.schema import Experiment
 from testbed.running import run
 
@@ -41,7 +41,7 @@ class Point:
 
 
 def _named_paths(experiment: Experiment) -> dict[str, list[Path]]:
-    values = {key: getattr(getattr(experiment, key.split(".")[0]), key.split(".")[1]) for key in PATH_KEYS}
+    values = {key: getattr(*place) for key, place in path_keys(experiment).items()}
     return {
         key: value if isinstance(value, list) else [value]
         for key, value in values.items()
@@ -78,10 +78,9 @@ def pack(experiment: Experiment) -> dict[str, Any]:
     """Return the experiment with its paths relative to wherever a worker unpacks the inputs."""
     document = as_document(experiment)
     for key, paths in _named_paths(experiment).items():
-        table, name = key.split(".")
-        document[table][name] = (
-            list(map(_portable, paths)) if isinstance(document[table][name], list) else _portable(paths[0])
-        )
+        table, *index, name = key.split(".")
+        own = document[table][int(index[0])] if index else document[table]
+        own[name] = list(map(_portable, paths)) if isinstance(own[name], list) else _portable(paths[0])
     return document
 
 

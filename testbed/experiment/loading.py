@@ -19,7 +19,7 @@ from testbed.experiment.schema import Experiment
 from testbed.experiment.spelling import suggestion
 
 Settings = Mapping[str, Any] | Iterable[str]
-PATH_KEYS = (
+_PATH_KEYS = (
     "array.positions",
     "array.calibration",
     "frontend.path",
@@ -71,9 +71,17 @@ def load_experiment(
         except ValidationError as error:
             raise InputError(_explain(error)) from None
         check_rules(experiment.named(name), to_run)
-        for key in PATH_KEYS:
-            _resolve(experiment, key, [Path.cwd(), folder] if key in changes else [folder], to_run)
+        rays_were_set = any(key.lower().endswith(".rays") for key in changes)
+        for key, (table, field) in path_keys(experiment).items():
+            was_set = key in changes or (field == "rays" and rays_were_set)
+            _resolve(table, key, [Path.cwd(), folder] if was_set else [folder], to_run)
     return experiment
+
+
+def path_keys(experiment: Experiment) -> dict[str, tuple[Table, str]]:
+    """Return the table and the field of each key that may name files."""
+    keys = {key: (getattr(experiment, key.split(".")[0]), key.split(".")[1]) for key in _PATH_KEYS}
+    return keys | {f"group.{index}.rays": (group, "rays") for index, group in enumerate(experiment.group)}
 
 
 def as_document(experiment: Experiment) -> dict[str, Any]:
@@ -181,8 +189,8 @@ def _explain(error: ValidationError) -> str:
     return f"{key} is {str(first['input'])[:60]}, but it {rule[0].lower()}{rule[1:]}. Change it."
 
 
-def _resolve(experiment: Experiment, key: str, folders: list[Path], files_exist: bool) -> None:
-    table, name = getattr(experiment, key.split(".")[0]), key.split(".")[1]
+def _resolve(table: Table, key: str, folders: list[Path], files_exist: bool) -> None:
+    name = key.split(".")[-1]
     value = getattr(table, name)
     if not isinstance(value, Path | list):
         return

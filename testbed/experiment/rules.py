@@ -34,6 +34,7 @@ def check_rules(experiment: Experiment, to_run: bool) -> None:
     for index, group in enumerate(experiment.group):
         group.name = group.name or f"group-{index + 1}"
         _check_group(group, f"group.{index}")
+        _check_walk(experiment, group, f"group.{index}")
     names = [group.name for group in experiment.group]
     require(len(set(names)) == len(names), "two groups have the same group.name. Rename one.")
     require((array.rows is None) == (array.columns is None), "a grid needs both array.rows and array.columns.")
@@ -98,9 +99,7 @@ def _check_group(group: Group, key: str) -> None:
             max(map(abs, sector[:2])) <= 180 and max(map(abs, sector[2:]), default=0) <= 90,
             f"{key}.sectors has {sector}. Keep azimuth within ±180 degrees and elevation within ±90.",
         )
-    require(
-        group.sectors or group.taps, f"{key} needs sectors, one for each tap, or taps where the directions are unknown."
-    )
+
     require(
         group.taps in (None, group.tap_count),
         f"{key}.taps is {group.taps}, but it has {group.tap_count} sectors. Remove taps.",
@@ -109,3 +108,21 @@ def _check_group(group: Group, key: str) -> None:
         group.profile is None or (len(group.profile) == group.tap_count and sum(group.profile) > 0),
         f"{key}.profile must have one weight for each of the {group.tap_count} taps, not all zero.",
     )
+
+
+def _check_walk(experiment: Experiment, group: Group, key: str) -> None:
+    require(not (group.rays and group.route_m), f"{key} has both rays and route_m. Keep one.")
+    if group.shadow_s:
+        require(group.walks, f"{key}.shadow_s needs paths to fall on. Give rays or route_m.")
+        require(group.shadow_s[0] < group.shadow_s[1], f"{key}.shadow_s is {group.shadow_s}. Write [from, to].")
+    if not group.walks:
+        return
+    name, given = ("rays", len(group.rays_files)) if group.rays else ("route_m", len(group.routes))
+    require(given == group.users, f"{key}.{name} is for {given} users, but there are {group.users}. Give one for each.")
+    require(not (group.track and experiment.channel.trace), f"{key}.{name} and channel.trace both place it. Keep one.")
+    require(not group.drift_deg, f"{key}.drift_deg turns sectors, and {name} takes their place. Remove it.")
+    if room := experiment.room:
+        require(room.holds(room.array_m), f"room.array_m is {room.array_m}, outside room.size_m. Move it inside.")
+    for corner in (corner for route in group.routes for corner in route):
+        require(room, f"{key}.route_m needs a [room]. Give room.size_m and room.array_m.")
+        require(room and room.holds(corner), f"{key}.route_m has {corner}, outside room.size_m. Move it inside.")

@@ -1,7 +1,7 @@
 """The keys of an experiment file. docs/experiment.md is their reference."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -12,12 +12,14 @@ from drivers.support.keys import AnyCase, Count, Decibels, Elements, Index, Posi
 from drivers.support.limits import MAX_FRAME_SYMBOLS, MAX_TAPS, MAX_USERS
 from drivers.waveform.options import WaveformTable
 from drivers.world.impairments import ImpairmentsTable
+from drivers.world.room import Point, RoomTable
 
 FORMAT_VERSION = 1
 BUILT_IN_DRIVERS = (*DRIVERS.built_in, "remote")
 
 
 Alpha = Annotated[float, Field(gt=0, le=1)]
+Route = Annotated[list[Point], Field(min_length=1)]
 Doppler = Annotated[float, Field(gt=0, le=0.5)]
 
 
@@ -60,6 +62,7 @@ class LinkTable(Table):
 
 
 class TrackerTable(Table):
+    model: Annotated[Literal["statistics", "follow"], AnyCase] | None = None
     beams: str = "adaptive"
     block: Annotated[Count, Field(le=MAX_FRAME_SYMBOLS)] | None = None
     symbols: Count | None = None
@@ -109,6 +112,25 @@ class Group(Table):
     drift_deg: float = 0.0
     drift_at: Index = 0
     drift_symbols: Index = 0
+    rays: Path | Annotated[list[Path], Field(min_length=1)] | None = None
+    route_m: Route | Annotated[list[Route], Field(min_length=1)] | None = None
+    speed_m_s: Annotated[float, Field(ge=0, le=1000)] = 1.4
+    shadow_s: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+
+    @property
+    def rays_files(self) -> list[Path]:
+        return self.rays if isinstance(self.rays, list) else [self.rays] if self.rays else []
+
+    @property
+    def routes(self) -> list[Any]:
+        """Each user's corners."""
+        if not self.route_m:
+            return []
+        return self.route_m if isinstance(self.route_m[0][0], list) else [self.route_m]
+
+    @property
+    def walks(self) -> bool:
+        return bool(self.rays or self.route_m)
 
     @property
     def tap_count(self) -> int:
@@ -126,6 +148,7 @@ class Experiment(Table):
     waveform: WaveformTable | None = None
     impairments: ImpairmentsTable = ImpairmentsTable()
     channel: ChannelTable = ChannelTable()
+    room: RoomTable | None = None
     statistics: StatisticsTable = StatisticsTable()
     link: LinkTable = LinkTable()
     tracker: TrackerTable = TrackerTable()
@@ -139,6 +162,14 @@ class Experiment(Table):
     @property
     def tracked(self) -> list[Group]:
         return [group for group in self.group if group.track]
+
+    @property
+    def follows(self) -> bool:
+        """One group of which nothing is known decides for all, since it is the others' interference."""
+        if self.tracker.model:
+            return self.tracker.model == "follow"
+        described = all(group.sectors for group in self.tracked)
+        return not (described or self.statistics.file or self.statistics.learn_from)
 
     @property
     def source(self) -> str:

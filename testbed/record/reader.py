@@ -73,12 +73,13 @@ class RecordedRun:
                     if line["weights"] != place:
                         place, weights = line["weights"], self._array(line["weights"])
                     stored = [self._array(each) for each in line.get("truth", [])]
+                    directions = self._array(line["true_directions"]) if "true_directions" in line else None
                     frame = self._frame(line, weights)
                 except _DAMAGE as error:
                     raise InputError(
                         f"{self._folder / JOURNAL}: line {number} does not match the recording ({error})."
                     ) from error
-                yield frame, Truth(stored[0], stored[1:]) if stored else None
+                yield frame, Truth(stored[0], stored[1:], directions) if stored else None
 
     def _frame(self, line: dict[str, Any], weights: ComplexArray) -> Frame:
         end = line["sample_start"] + line["symbols"]
@@ -156,7 +157,9 @@ class ReplayedAir:
         channels = [
             np.concatenate(group)[inside] for group in zip(*(truth.channels for truth in self._truths), strict=True)
         ]
-        return Truth(symbols[inside], channels) if inside.any() else None
+        directions = [truth.directions for truth in self._truths if truth.directions is not None]
+        toward = np.concatenate(directions)[inside] if len(directions) == len(self._truths) else None
+        return Truth(symbols[inside], channels, toward) if inside.any() else None
 
     def close(self) -> None:
         self._rest = None

@@ -50,7 +50,8 @@ class Recorder:
             write_text(
                 folder / "experiment.toml", as_toml(session.experiment.model_copy(update={"versions": versions()}))
             )
-            Calibration.measured_on(session.capabilities, statistics=session.statistics).save(folder / STATISTICS)
+            if session.statistics:
+                Calibration.measured_on(session.capabilities, statistics=session.statistics).save(folder / STATISTICS)
             # Room that is given back at the end, so that a full disk still takes the metadata and the summary.
             self._reserve = folder / ".reserve"
             with suppress(OSError):
@@ -77,6 +78,8 @@ class Recorder:
             line |= {"sample_start": self._rows, "symbols": len(data), "weights": self._weights[1]}
             line |= {} if frame.offsets is None else {"offsets": frame.offsets.tolist()}
             line |= {} if truth is None else {"truth": [self._store(each) for each in (truth.symbols, *truth.channels)]}
+            if truth is not None and truth.directions is not None:
+                line["true_directions"] = self._store(truth.directions)
             _write_all(self._data, data)
             gap = frame.start != self._end or not frame.continuous
             if gap:
@@ -111,7 +114,7 @@ class Recorder:
             "beamspace:reference": frame.reference is not None,
             "beamspace:journal": JOURNAL,
             "beamspace:arrays": ARRAYS,
-            "beamspace:statistics": STATISTICS,
+            **({"beamspace:statistics": STATISTICS} if self._session.statistics else {}),
             "beamspace:pilots": [self._store(pilots.codes) for pilots in self._session.pilots],
             **describe_front_end(capabilities, self._store),
         }

@@ -191,9 +191,7 @@ class RemoteFrontEnd:
             while self._truth and max(self._truths, default=-1) < sequence and (parts := self._truth.receive(wait_s)):
                 message = wire.decode(parts)
                 if isinstance(message.body, wire.TruthHeader) and "symbols" in message.arrays:
-                    self._truths[message.body.sequence] = Truth(
-                        message.arrays.pop("symbols"), list(message.arrays.values())
-                    )
+                    self._truths[message.body.sequence] = wire.truth_from(message.body, message.arrays)
         truth = self._truths.get(sequence)
         self._truths = {later: each for later, each in self._truths.items() if later > sequence}
         return truth

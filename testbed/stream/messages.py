@@ -13,6 +13,7 @@ from drivers.array.weights import WeightLimits
 from drivers.frontend import Capabilities, Frame
 from drivers.support.errors import RadioError
 from drivers.support.limits import MAX_ELEMENTS, MAX_MESSAGE_BYTES
+from drivers.world.truth import Truth
 
 VERSION = 1
 _DTYPES = ("<c8", "<c16", "<f8", "<i8")
@@ -101,6 +102,7 @@ class TruthHeader(Body, frozen=True):
     """Arrays: `symbols`, then a channel for each tracked group."""
 
     sequence: int
+    directions: bytes = b""  # float32; not an array, which a first-release controller would take for a channel
 
 
 class Ping(Body, frozen=True):
@@ -226,6 +228,19 @@ def encode_frame(frame: Frame, request: Request, asked: np.ndarray) -> list[Any]
         reference=frame.reference,
         elements=frame.elements,
     )
+
+
+def encode_truth(truth: Truth, sequence: int) -> list[Any]:
+    directions = b"" if truth.directions is None else truth.directions.astype("<f4").tobytes()
+    channels = {f"group{index}": channel for index, channel in enumerate(truth.channels)}
+    return encode(TruthHeader(sequence, directions), symbols=truth.symbols, **channels)
+
+
+def truth_from(header: TruthHeader, arrays: dict[str, np.ndarray]) -> Truth:
+    symbols, channels = arrays["symbols"], [each for name, each in arrays.items() if name != "symbols"]
+    shape = (len(symbols), sum(each.shape[1] for each in channels if each.ndim > 1), 3)
+    whole = 0 < len(header.directions) == 4 * math.prod(shape)
+    return Truth(symbols, channels, np.frombuffer(header.directions, "<f4").reshape(shape) if whole else None)
 
 
 def as_asked(applied: np.ndarray, asked: np.ndarray) -> bool:

@@ -211,10 +211,7 @@ class Node:
             self._send(session.peer, wire.encode(failure))
             return
         if truth and session.truth_peer:
-            channels = {f"group{index}": channel for index, channel in enumerate(truth.channels)}
-            self._send(
-                session.truth_peer, wire.encode(wire.TruthHeader(request.sequence), symbols=truth.symbols, **channels)
-            )
+            self._send(session.truth_peer, wire.encode_truth(truth, request.sequence))
         self._send(session.peer, parts)
         session.sent += 1
 

@@ -70,6 +70,7 @@ class KitFrontEnd(CapturingFrontEnd):
         super().__init__(radio, plan.receiver, capabilities)
         self.bench = place.bench
         self.true_channels = place.bench and place.bench.true_channels
+        self.true_directions = place.bench and place.bench.true_directions
 
     def close(self) -> None:
         self._cleanup.close()

@@ -13,7 +13,7 @@ class SimulatedRadio:
 
     def __init__(self, air: Air, emissions: list[Emission | None], dead_symbols: float, converter: Converter) -> None:
         self._air, self._emissions, self._dead_symbols, self._converter = air, emissions, dead_symbols, converter
-        self._time = 0.0
+        self._time, self.true_directions = 0.0, air.world.directions
 
     def acquire(self, weights: ComplexArray, samples: int, idle: int = 0) -> Capture:
         world, per_symbol = self._air.world, self._air.waveform.samples_per_symbol

@@ -19,6 +19,7 @@ class SimulatedFrontEnd:
     def __init__(self, world: World, capabilities: Capabilities, converter: Converter) -> None:
         self.capabilities = capabilities
         self._world, self._converter = world, converter
+        self.true_directions = world.directions
         self._time = self._sequence = 0
         self._drawn: dict[Scatter, list[tuple[int, ComplexArray, ComplexArray]]] = {}
         self._data_tails = {group: world.data(group.taps - 1, group.users) for group in world.groups}
@@ -32,7 +33,7 @@ class SimulatedFrontEnd:
         if self._world.length is not None:
             end = min(end, self._world.length)
             if end <= start:
-                raise EndOfStream("The channel trace has ended.")
+                raise EndOfStream(self._world.ending)
         if self._asked is None or not np.array_equal(schedule.weights, self._asked):
             self._asked = schedule.weights.copy()
             self._applied = self.capabilities.limits.realise(self._asked)

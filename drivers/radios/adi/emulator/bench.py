@@ -73,7 +73,7 @@ class Bench:
 
     def __init__(self, settings: BenchSettings, new_air: Callable[[], Air], clock: Clock, first_port: int = 0) -> None:
         self._settings, self._new_air, self._air, self.clock = settings, new_air, new_air(), clock
-        self._errors = self._air.world.response
+        self._errors, self.true_directions = self._air.world.response, self._air.world.directions
         self._chips: dict[str, Adar1000] = {}
         self._phys: list[Ad9361] = []
         self._sender: tuple[Ad9361, Core] | None = None

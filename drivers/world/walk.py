@@ -1,0 +1,119 @@
+"""A user's paths as a channel at any array. Each row is carried on by its Doppler shifts, and fades into the next."""
+
+import numpy as np
+
+from drivers.array.geometry import Geometry, unit_vectors
+from drivers.support.errors import require
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, runs_of
+from drivers.waveform.pulse import raised_cosine
+from drivers.world.fading import joined
+from drivers.world.rays import Rays
+
+_SHADOW_DB, _SHADOW_EDGE_S, _SAME_DIRECTION_DEG = 25.0, 0.05, 1.0
+_TURN_BETWEEN_KNOTS = 0.06  # radians; a straight line then errs by −67 dB
+
+
+class Walker:
+    def __init__(
+        self,
+        rays: Rays,
+        geometry: Geometry,
+        taps: int,
+        symbol_rate_hz: float,
+        rolloff: float,
+        shadow_s: list[float] | None = None,
+    ) -> None:
+        self.rays, self._geometry, self._shadow_s = rays, geometry, shadow_s
+        first = rays.gain.any(axis=1).argmax()
+        late = (rays.delay_s - rays.delay_s[first, abs(rays.gain[first]).argmax()]) * symbol_rate_hz
+        self._late, self._taps, self._rolloff = late, taps, rolloff
+        self._rows: dict[int, tuple[ComplexArray, BoolArray]] = {}
+
+    @property
+    def duration_s(self) -> float:
+        return float(self.rays.time_s[-1]) or np.inf
+
+    def _row(self, row: int) -> tuple[ComplexArray, BoolArray]:
+        """Return each path's part of the channel (paths, taps × elements), and which paths a shadow falls on."""
+        if row not in self._rows:
+            rays = self.rays
+            angles = rays.azimuth_deg[row], rays.elevation_deg[row]
+            gains = rays.gain[row] * np.exp(-2j * np.pi * rays.carrier_hz * rays.delay_s[row])
+            pulse = raised_cosine(np.arange(self._taps) - self._late[row, :, None], self._rolloff)
+            parts = pulse[:, :, None] * (gains * self._geometry.steering(*angles)).T[:, None]
+            # By azimuth, since whoever blocks the direct path blocks its echo from the ground too.
+            apart = (angles[0] - angles[0][abs(gains).argmax()] + 180) % 360 - 180
+            self._rows = {each: kept for each, kept in self._rows.items() if abs(each - row) < 3}
+            self._rows[row] = parts.reshape(len(gains), -1), abs(apart) <= _SAME_DIRECTION_DEG
+        return self._rows[row]
+
+    def _between(self, time_s: RealArray) -> tuple[IntArray, RealArray]:
+        """Return the row before each time, and the share of the next row."""
+        rows = self.rays.time_s
+        place = np.interp(time_s, rows, np.arange(len(rows)))
+        before = np.minimum(place.astype(int), max(len(rows) - 2, 0))
+        return before, place - before
+
+    def _shade(self, time_s: RealArray) -> RealArray:
+        if self._shadow_s is None:
+            return np.ones(len(time_s))
+        depth = np.clip(np.minimum(time_s - self._shadow_s[0], self._shadow_s[1] - time_s) / _SHADOW_EDGE_S, 0, 1)
+        return 10 ** (-_SHADOW_DB * depth / 20)
+
+    def channel(self, time_s: RealArray, shaded: bool = True) -> ComplexArray:
+        """Return (times, taps × elements), for rising times."""
+        rays, (before, share) = self.rays, self._between(time_s)
+        shade = self._shade(time_s)[:, None] if shaded else np.ones((len(time_s), 1))
+        channel = np.zeros((len(time_s), self._taps * self._geometry.elements), complex)
+        for own, first in runs_of(before):
+            for row, weight in ((first, 1 - share[own]), (first + 1, share[own]))[: len(rays.time_s)]:
+                parts, shadowed = self._row(row)
+                turns = np.exp(2j * np.pi * np.outer(time_s[own] - rays.time_s[row], rays.doppler_hz[row]))
+                channel[own] += (turns * weight[:, None] * np.where(shadowed, shade[own], 1)) @ parts
+        return channel
+
+    def strongest(self, time_s: RealArray) -> RealArray:
+        """Return the strongest path's direction as unit vectors (times, 3), or NaN where there is none."""
+        rays, (before, share) = self.rays, self._between(time_s)
+        shade, ends = self._shade(time_s)[:, None], []
+        for rows in (before, np.minimum(before + 1, len(rays.time_s) - 1)):
+            sizes, azimuths, each = abs(rays.gain[rows]), rays.azimuth_deg[rows], np.arange(len(rows))
+            apart = (azimuths - azimuths[each, sizes.argmax(axis=1), None] + 180) % 360 - 180
+            best = (sizes * np.where(abs(apart) <= _SAME_DIRECTION_DEG, shade, 1)).argmax(axis=1)
+            toward = unit_vectors(azimuths[each, best], rays.elevation_deg[rows, best])
+            ends.append(np.where(sizes.max(axis=1, keepdims=True) > 0, toward, np.nan))
+        same_path = np.sum(ends[0] * ends[1], axis=1) > np.cos(np.radians(3))
+        share = np.where(same_path, share, np.round(share))[:, None]
+        return (1 - share) * ends[0] + share * ends[1]
+
+
+class Walk:
+    """A group's walkers as a fading process, each at a mean ‖h‖² of 1 over the first `run_s`, before any shadow."""
+
+    def __init__(self, walkers: list[Walker], symbol_rate_hz: float, run_s: float) -> None:
+        self._walkers, self._rate_hz = walkers, symbol_rate_hz
+        duration_s = min(walker.duration_s for walker in walkers)
+        self.length = int(duration_s * symbol_rate_hz) if duration_s < np.inf else None
+        # Unevenly, so that no beat between two paths is always met at the same phase.
+        shares = (np.arange(1000) + np.random.default_rng(0).random(1000)) / 1000
+        sampled_s = shares * min(run_s, duration_s, 1e6)
+        powers = np.array([np.sum(abs(each.channel(sampled_s, shaded=False)) ** 2) / 1000 for each in walkers])
+        require(powers.all(), "no path reaches the array during the run.")
+        self._scales = 1 / np.sqrt(powers)[:, None]
+        fastest_hz = max(abs(walker.rays.doppler_hz).max() for walker in walkers)
+        turn = max(2 * np.pi * fastest_hz / symbol_rate_hz, 1e-9)
+        self._spacing = int(np.clip(_TURN_BETWEEN_KNOTS / turn, 1, 64))
+
+    def knots(self, start: int, count: int) -> tuple[int, int, ComplexArray]:
+        """Return the first knot's air time, their spacing, and the channel (knots, users, taps × elements) at each."""
+        spacing = self._spacing
+        times = np.arange(start // spacing, (start + count - 1) // spacing + 2) * spacing
+        channels = np.stack([walker.channel(times / self._rate_hz) for walker in self._walkers], axis=1)
+        return int(times[0]), spacing, channels * self._scales
+
+    def draw(self, start: int, count: int) -> ComplexArray:
+        return joined(*self.knots(start, count), start + np.arange(count))
+
+    def strongest(self, symbols: IntArray) -> RealArray:
+        """Return each user's strongest direction, (symbols, users, 3)."""
+        return np.stack([walker.strongest(symbols / self._rate_hz) for walker in self._walkers], axis=1)
