@@ -1,10 +1,12 @@
 """How simulated channel coefficients move. Each process gives (symbols, users, coefficients) at a time."""
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, IntArray, complex_normal
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, complex_normal
 
 
 class FadingProcess(Protocol):
@@ -55,20 +57,42 @@ class Jakes:
         return (turns @ self._amplitudes).reshape(count, *self._shape)
 
 
-def joined(first: int, spacing: int, knots: ComplexArray, times: IntArray) -> ComplexArray:
-    """Return values (times, ...) on the straight lines between knots, of which the first stands at air time `first`."""
-    place = np.minimum((times - first) / spacing, len(knots) - 1)
-    before = np.minimum(place.astype(int), len(knots) - 2)
-    share = (place - before).reshape(-1, *[1] * (knots.ndim - 1))
-    return (1 - share) * knots[before] + share * knots[before + 1]
+@dataclass(frozen=True, eq=False)
+class Knots:
+    """Values (knots, users, coefficients) at even times, joined by straight lines."""
+
+    first: int  # air time
+    spacing: int
+    values: ComplexArray
+
+    def places(self, times: IntArray) -> tuple[IntArray, RealArray]:
+        """Return the knot before each time, and the next knot's share."""
+        place = np.minimum((times - self.first) / self.spacing, len(self.values) - 1)
+        before = np.minimum(place.astype(int), len(self.values) - 2)
+        return before, place - before
+
+    def at(self, times: IntArray) -> ComplexArray:
+        before, share = self.places(times)
+        return (1 - share[:, None, None]) * self.values[before] + share[:, None, None] * self.values[before + 1]
 
 
-class Trace:
-    """Measured snapshots (snapshots, users, coefficients), joined by straight lines."""
+class Knotted(ABC):
+    """A process whose coefficients are the channel itself, on each tap and element."""
 
-    def __init__(self, snapshots: ComplexArray, symbols_per_snapshot: int) -> None:
-        self._snapshots, self._spacing = snapshots, symbols_per_snapshot
-        self.length = (len(snapshots) - 1) * symbols_per_snapshot
+    @abstractmethod
+    def knots(self, start: int, count: int) -> Knots:
+        """Return knots that span these symbols."""
 
     def draw(self, start: int, count: int) -> ComplexArray:
-        return joined(0, self._spacing, self._snapshots, start + np.arange(count))
+        return self.knots(start, count).at(start + np.arange(count))
+
+
+class Trace(Knotted):
+    """Measured snapshots (snapshots, users, coefficients)."""
+
+    def __init__(self, snapshots: ComplexArray, symbols_per_snapshot: int) -> None:
+        self._knots = Knots(0, symbols_per_snapshot, snapshots)
+        self.length = (len(snapshots) - 1) * symbols_per_snapshot
+
+    def knots(self, start: int, count: int) -> Knots:
+        return self._knots

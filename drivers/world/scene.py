@@ -56,6 +56,10 @@ class Scatter:
         phases = self.drift.phases(time) if self.drift else None
         return self._basis if phases is None else self._basis * phases[:, self.tap_of]
 
+    def gain(self, time: int) -> float:
+        """Return the basis's scale, for a group whose coefficients are the channel itself."""
+        return float(self.factors[0][0, 0].real) * (time >= self.appears_at)
+
     def channels(self, basis: ComplexArray, coefficients: ComplexArray) -> ComplexArray:
         """Return (symbols, users, taps, elements) for coefficients (symbols, users, rank)."""
         flat = coefficients.reshape(-1, len(self.tap_of))

@@ -6,7 +6,7 @@ from drivers.array.geometry import Geometry, unit_vectors
 from drivers.support.errors import require
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, runs_of
 from drivers.waveform.pulse import raised_cosine
-from drivers.world.fading import joined
+from drivers.world.fading import Knots, Knotted
 from drivers.world.rays import Rays
 
 _SHADOW_DB, _SHADOW_EDGE_S, _SAME_DIRECTION_DEG = 25.0, 0.05, 1.0
@@ -87,7 +87,7 @@ class Walker:
         return (1 - share) * ends[0] + share * ends[1]
 
 
-class Walk:
+class Walk(Knotted):
     """A group's walkers as a fading process, each at a mean ‖h‖² of 1 over the first `run_s`, before any shadow."""
 
     def __init__(self, walkers: list[Walker], symbol_rate_hz: float, run_s: float) -> None:
@@ -104,15 +104,11 @@ class Walk:
         turn = max(2 * np.pi * fastest_hz / symbol_rate_hz, 1e-9)
         self._spacing = int(np.clip(_TURN_BETWEEN_KNOTS / turn, 1, 64))
 
-    def knots(self, start: int, count: int) -> tuple[int, int, ComplexArray]:
-        """Return the first knot's air time, their spacing, and the channel (knots, users, taps × elements) at each."""
+    def knots(self, start: int, count: int) -> Knots:
         spacing = self._spacing
         times = np.arange(start // spacing, (start + count - 1) // spacing + 2) * spacing
         channels = np.stack([walker.channel(times / self._rate_hz) for walker in self._walkers], axis=1)
-        return int(times[0]), spacing, channels * self._scales
-
-    def draw(self, start: int, count: int) -> ComplexArray:
-        return joined(*self.knots(start, count), start + np.arange(count))
+        return Knots(int(times[0]), spacing, channels * self._scales)
 
     def strongest(self, symbols: IntArray) -> RealArray:
         """Return each user's strongest direction, (symbols, users, 3)."""

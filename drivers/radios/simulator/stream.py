@@ -1,5 +1,7 @@
 """The simulated array on an unbroken stream of symbols."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from drivers.array.weights import multiply_by_block
@@ -8,8 +10,10 @@ from drivers.radios.simulator.converter import Converter
 from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray, IntArray, adjoint
 from drivers.waveform.pilots import delay_line
+from drivers.world.fading import Knots, Knotted
 from drivers.world.scene import Scatter, World, colouring
 
+_Drawn = tuple[int, int, Callable[[IntArray], ComplexArray]]  # a stretch's start and symbols, and its channel
 _STRETCH = 1024  # symbols drawn at once: few enough to stay in the cache and to follow a changing scene
 
 
@@ -21,7 +25,7 @@ class SimulatedFrontEnd:
         self._world, self._converter = world, converter
         self.true_directions = world.directions
         self._time = self._sequence = 0
-        self._drawn: dict[Scatter, list[tuple[int, ComplexArray, ComplexArray]]] = {}
+        self._drawn: dict[Scatter, list[_Drawn]] = {}
         self._data_tails = {group: world.data(group.taps - 1, group.users) for group in world.groups}
         self._asked: ComplexArray | None = None
         self._through: dict[object, tuple[ComplexArray, ComplexArray]] = {}
@@ -63,18 +67,51 @@ class SimulatedFrontEnd:
         for group in world.groups:
             if group.fading is None:
                 continue
-            basis, coefficients = group.basis(time), group.fading.draw(time, count)
-            if group.pilots is not None:
-                self._drawn[group].append((time, basis, coefficients))
-                sent = group.pilots.delayed(time, count, group.taps)
+            if isinstance(group.fading, Knotted) and not group.drift:
+                samples += self._from_knots(group, group.fading.knots(time, count), time, count, block, first_block)
             else:
-                symbols = np.concatenate([self._data_tails[group], world.data(count, group.users)])
-                self._data_tails[group], sent = symbols[count:], delay_line(symbols, group.taps)
-            arriving = np.einsum("tkr,tkr->tr", coefficients, sent[:, :, group.tap_of])
-            if group not in self._through or self._through[group][0] is not basis:
-                self._through[group] = basis, world.amplitude * basis.T @ self._combiner
-            samples += multiply_by_block(arriving, self._through[group][1], block, first_block)
+                samples += self._from_basis(group, group.fading.draw(time, count), time, block, first_block)
         return samples
+
+    def _sent(self, group: Scatter, time: int, count: int) -> ComplexArray:
+        if group.pilots is not None:
+            return group.pilots.delayed(time, count, group.taps)
+        symbols = np.concatenate([self._data_tails[group], self._world.data(count, group.users)])
+        self._data_tails[group] = symbols[count:]
+        return delay_line(symbols, group.taps)
+
+    def _from_basis(
+        self, group: Scatter, coefficients: ComplexArray, time: int, block: int, first_block: int
+    ) -> ComplexArray:
+        basis, count = group.basis(time), len(coefficients)
+        if group in self._drawn:
+            self._drawn[group].append(
+                (time, count, lambda symbols: group.channels(basis, coefficients[symbols - time]))
+            )
+        arriving = np.einsum("tkr,tkr->tr", coefficients, self._sent(group, time, count)[:, :, group.tap_of])
+        if group not in self._through or self._through[group][0] is not basis:
+            self._through[group] = basis, self._world.amplitude * basis.T @ self._combiner
+        return multiply_by_block(arriving, self._through[group][1], block, first_block)
+
+    def _from_knots(
+        self, group: Scatter, knots: Knots, time: int, count: int, block: int, first_block: int
+    ) -> ComplexArray:
+        """Only each block's few knots pass through its beams; the straight lines are drawn behind them."""
+        gain, shape = group.gain(time), (group.users, group.taps, self.capabilities.elements)
+        if group in self._drawn:
+            self._drawn[group].append((time, count, lambda symbols: gain * knots.at(symbols).reshape(-1, *shape)))
+        (before, share), blocks = knots.places(time + np.arange(count)), np.arange(count) // block
+        firsts = before[::block]
+        before = before - firsts[blocks]
+        used = np.minimum(firsts[:, None] + np.arange(before.max() + 2), len(knots.values) - 1)
+        combiners = self._combiner[(first_block + np.arange(len(firsts))) % len(self._combiner)]
+        seen = (knots.values[used].reshape(len(used), -1, shape[2]) @ combiners).reshape(
+            used.size, -1, combiners.shape[2]
+        )
+        rows = blocks * used.shape[1] + before
+        early, late = seen.take(rows, axis=0), seen.take(rows + 1, axis=0)
+        sent = gain * self._world.amplitude * self._sent(group, time, count).reshape(count, -1)
+        return np.einsum("tk,tkd->td", sent, early + share[:, None, None] * (late - early))
 
     def _noise_colouring(self, interference: ComplexArray) -> ComplexArray:
         if "noise" not in self._through or self._through["noise"][0] is not interference:
@@ -87,14 +124,9 @@ class SimulatedFrontEnd:
     def true_channels(self, symbols: IntArray) -> list[ComplexArray]:
         """Return each tracked group's channels at air times within the last frame."""
         return [
-            np.concatenate(
-                [
-                    group.channels(basis, drawn[symbols[(symbols >= time) & (symbols < time + len(drawn))] - time])
-                    for time, basis, drawn in stretches
-                ]
-            )
+            np.concatenate([at(symbols[(symbols >= time) & (symbols < time + count)]) for time, count, at in stretches])
             * self._world.response
-            for group, stretches in self._drawn.items()
+            for stretches in self._drawn.values()
         ]
 
     def close(self) -> None:
