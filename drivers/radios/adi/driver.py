@@ -6,11 +6,12 @@ from typing import Literal
 from pydantic import Field
 
 from drivers.driver import Driver, RadioOptions, Setup, Traits
-from drivers.frontend import Capabilities
+from drivers.frontend import Capabilities, Frame, Schedule
 from drivers.iq.capturing import CapturingFrontEnd
 from drivers.radios.adi.doctor import examine
 from drivers.radios.adi.plan import KitPlan, Place
 from drivers.support.clock import AirClock
+from drivers.support.errors import EndOfStream, require
 from drivers.support.keys import Positive
 from drivers.waveform.pilots import pilots_digest
 
@@ -33,7 +34,13 @@ class KitFrontEnd(CapturingFrontEnd):
         with ExitStack() as cleanup:
             place = place or plan.locate(cleanup)
             radio, check = plan.connect(place, cleanup)
-            found = check.run()
+            try:
+                found = check.run()
+            finally:
+                require(
+                    not (place.bench and place.bench.ended),
+                    "the emulated world ended during the start-up check. Lengthen the trace or the walk.",
+                )
             self._cleanup = cleanup.pop_all()
         if place.bench:
             # The check takes as many captures as it needs, which must not change the fades that a seed stands for.
@@ -71,6 +78,12 @@ class KitFrontEnd(CapturingFrontEnd):
         self.bench = place.bench
         self.true_channels = place.bench and place.bench.true_channels
         self.true_directions = place.bench and place.bench.true_directions
+
+    def capture(self, schedule: Schedule) -> Frame:
+        frame = super().capture(schedule)
+        if self.bench and self.bench.ended:
+            raise EndOfStream(self.bench.ended)
+        return frame
 
     def close(self) -> None:
         self._cleanup.close()

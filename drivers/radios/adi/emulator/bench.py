@@ -22,6 +22,7 @@ from drivers.radios.adi.emulator.devices import (
 )
 from drivers.radios.adi.emulator.iiod import IiodServer
 from drivers.support.clock import AirClock, Clock
+from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray, IntArray
 from drivers.world.air import Air, Emission, jittered
 
@@ -74,6 +75,7 @@ class Bench:
     def __init__(self, settings: BenchSettings, new_air: Callable[[], Air], clock: Clock, first_port: int = 0) -> None:
         self._settings, self._new_air, self._air, self.clock = settings, new_air, new_air(), clock
         self._errors, self.true_directions = self._air.world.response, self._air.world.directions
+        self.ended: str | None = None
         self._chips: dict[str, Adar1000] = {}
         self._phys: list[Ad9361] = []
         self._sender: tuple[Ad9361, Core] | None = None
@@ -214,9 +216,13 @@ class Bench:
             world.response = self._errors * np.exp(2j * np.pi * phase * np.array([0, 0, 1, 1]))
         rates_agree = all(abs(phy.sample_rate_hz - per_symbol * settings.symbol_rate_hz) < 5 for phy in self._phys)
         emissions = self._emissions() if rates_agree else []
-        chains, truth = self._air.render(
-            self._weights(), emissions, self.clock.now_s() * settings.symbol_rate_hz, samples
-        )
+        try:
+            now = self.clock.now_s() * settings.symbol_rate_hz
+            chains, truth = self._air.render(self._weights(), emissions, now, samples)
+        except EndOfStream as end:
+            # iiod has no word for this. The air falls silent, and whoever owns the bench can ask why.
+            self.ended = str(end)
+            chains, truth = np.sqrt(per_symbol) * world.noise(len(self._adc.scan) // 2, samples), np.zeros(0)
         self.clock.sleep(duration_s)
         chains += np.sqrt(settings.chain_noise * per_symbol) * world.noise(*chains.shape)
         for chain in range(len(chains)):

@@ -9,7 +9,7 @@ from contextlib import suppress
 from xml.etree.ElementTree import tostring
 
 from drivers.radios.adi.emulator.devices import Core, Device, Key, refuse
-from drivers.support.errors import EndOfStream, InputError
+from drivers.support.errors import InputError
 
 _LARGEST_WRITE = 16 << 20
 _ELEMENTS = {
@@ -84,8 +84,6 @@ class _Session(socketserver.StreamRequestHandler):
                 reply = self._answer(words, payload)
         except OSError as error:
             reply = b"%d\n" % -(error.errno or errno.EIO)
-        except EndOfStream:
-            reply = b"%d\n" % -errno.EIO
         except (KeyError, IndexError, ValueError):
             reply = b"%d\n" % -errno.EINVAL
         with suppress(IndexError):
