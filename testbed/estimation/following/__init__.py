@@ -1,0 +1,1 @@
+"""Following users of whom nothing is known. docs/following.md gives the method."""
