@@ -1,0 +1,142 @@
+"""Learning the interference and the noise from what the pilots leave unexplained."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.support.numerics import BoolArray, ComplexArray, RealArray, adjoint
+from testbed.estimation.following.grid import Grid
+
+_MOST_DIRECTIONS = 96
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """floor · I + factor · factorᴴ"""
+
+    floor: float
+    factor: ComplexArray  # (elements, rank)
+
+    def full(self) -> ComplexArray:
+        return self.floor * np.eye(len(self.factor)) + self.factor @ adjoint(self.factor)
+
+    def solver(self, own: BoolArray | slice = slice(None)) -> ComplexArray:
+        """Return V, for which I − V Vᴴ is the floor times the inverse of some elements' own covariance."""
+        factor = self.factor[own]
+        root = np.linalg.cholesky(adjoint(factor) @ factor + self.floor * np.eye(factor.shape[1]))
+        return adjoint(np.linalg.solve(root, adjoint(factor)))
+
+
+def whiteners(covariances: ComplexArray) -> ComplexArray:
+    """Beams may repeat or be off, hence the loading."""
+    loading = 1e-7 * np.einsum("bii->bi", covariances).real
+    loading += 1e-7 * loading.max(axis=1, keepdims=True) + 1e-60
+    return np.linalg.inv(np.linalg.cholesky(covariances + loading[:, :, None] * np.eye(covariances.shape[1])))
+
+
+class Interference(ABC):
+    """Beams are (blocks, chains, elements), and multiply the elements' samples."""
+
+    def __init__(self, floor: float, chain_noise: float) -> None:
+        self._floor, self._chain_noise, self._symbols = floor, chain_noise, 0.0
+
+    @abstractmethod
+    def covariance(self) -> Covariance: ...
+
+    @abstractmethod
+    def _expected(self, beams: ComplexArray, responses: ComplexArray | None) -> ComplexArray: ...
+
+    @abstractmethod
+    def _learn(
+        self, beams: ComplexArray, responses: ComplexArray | None, residuals: ComplexArray, freedom: RealArray
+    ) -> None:
+        """All is whitened by what was expected."""
+
+    def whiten(
+        self, beams: ComplexArray, responses: ComplexArray | None, residuals: ComplexArray, freedom: RealArray
+    ) -> ComplexArray:
+        """Learn from some blocks, and return what whitens each one's chains. `responses` are the grid's.
+
+        A block's own residuals count as far as they differ from the model by more than chance, so that an interferer
+        that is not yet learned is never taken for the user.
+        """
+        identity = np.eye(beams.shape[1])
+        whitener = whiteners(self._expected(beams, responses) + self._chain_noise * identity)
+        white, counted = whitener @ residuals @ adjoint(whitener), np.maximum(freedom, 1)
+        self._learn(
+            whitener @ beams, None if responses is None else whitener.astype(np.complex64) @ responses, white, freedom
+        )
+        self._symbols += freedom.sum()
+        excess = white / counted[:, None, None] - identity
+        chance = 2 * (len(identity) ** 2 + 2) / counted
+        share = np.clip(1 - chance / (np.sum(abs(excess) ** 2, axis=(1, 2)) + 1e-30), 0, freedom / (counted + 1))
+        if not share.any():
+            return whitener
+        # Few samples leave some directions looking quieter than they are.
+        own = identity + (share * np.minimum(1, counted / (2 * len(identity))))[:, None, None] * excess
+        return whiteners(own * (1 + share * len(identity) / counted)[:, None, None]) @ whitener
+
+
+class ByDirection(Interference):
+    """A power for each direction of the grid, above a floor. Each is scaled by what it showed over what it promised."""
+
+    def __init__(self, grid: Grid, floor: float, chain_noise: float) -> None:
+        # Nearly all starts in the directions, where each can fall by itself: the first guess may be far too high.
+        super().__init__(0.05 * floor, chain_noise)
+        self._grid, self._share = grid, len(grid) / len(grid.aperture.offsets)
+        self._powers = np.full(len(grid), floor / self._share)
+
+    def covariance(self) -> Covariance:
+        usual = np.median(self._powers)
+        floor, excess = self._floor + usual * self._share, self._powers - usual
+        strong = np.argsort(-excess)[:_MOST_DIRECTIONS]
+        strong = strong[excess[strong] > floor]
+        return Covariance(floor, self._grid.aperture.steering(self._grid.cosines[strong]) * np.sqrt(excess[strong]))
+
+    def _expected(self, beams: ComplexArray, responses: ComplexArray | None) -> ComplexArray:
+        assert responses is not None
+        caught = responses * np.sqrt(self._powers)
+        return self._floor * (beams @ adjoint(beams)) + caught @ adjoint(caught)
+
+    def _learn(
+        self, beams: ComplexArray, responses: ComplexArray | None, residuals: ComplexArray, freedom: RealArray
+    ) -> None:
+        assert responses is not None
+        conjugate = responses.conj()
+        shown = np.sum((conjugate * (residuals.astype(np.complex64) @ responses)).real, axis=(0, 1)).clip(0)
+        promised = freedom @ np.sum((conjugate * responses).real, axis=1)
+        inertia = np.clip(self._symbols * beams.shape[1] / len(self._grid) / 100, 1, 40)  # symbols
+        self._powers *= (inertia + self._powers * shown) / (inertia + self._powers * promised)
+        overlaps, inertia = self._floor * (beams @ adjoint(beams)), 20 * inertia
+        self._floor *= (inertia + np.vdot(overlaps, residuals).real) / (
+            inertia + np.einsum("b,bii", freedom, overlaps).real
+        )
+        self._powers = np.maximum(self._powers, 0.01 * self._floor)
+
+
+class ByElement(Interference):
+    """The whole matrix, for an array that is small or has no geometry. Each frame corrects the part that it saw."""
+
+    def __init__(self, elements: int, floor: float, chain_noise: float) -> None:
+        super().__init__(floor, chain_noise)
+        self._root = np.sqrt(floor) * np.eye(elements, dtype=complex)
+
+    def covariance(self) -> Covariance:
+        values, vectors = np.linalg.eigh(self._root @ adjoint(self._root))
+        floor = max(values[0], 1e-9 * values[-1])
+        return Covariance(floor, vectors * np.sqrt(np.maximum(values - floor, 0)))
+
+    def _expected(self, beams: ComplexArray, responses: ComplexArray | None) -> ComplexArray:
+        caught = beams @ self._root
+        return caught @ adjoint(caught)
+
+    def _learn(
+        self, beams: ComplexArray, responses: ComplexArray | None, residuals: ComplexArray, freedom: RealArray
+    ) -> None:
+        elements, caught = len(self._root), beams @ self._root
+        inertia = np.eye(elements) * elements * np.clip(self._symbols / elements**2, 4, 30)
+        flat = adjoint(caught.reshape(-1, elements))
+        shown = np.linalg.cholesky(inertia + flat @ (residuals @ caught).reshape(-1, elements))
+        promised = np.linalg.cholesky(inertia + flat @ (freedom[:, None, None] * caught).reshape(-1, elements))
+        self._root = self._root @ np.linalg.solve(promised, shown)
