@@ -1,7 +1,7 @@
 """Run experiments: design beams, apply them, and track the users' channels."""
 
 from drivers.registry import register_driver
-from testbed.calibrating import calibrate_array, calibrate_groups, calibrate_statistics
+from testbed.calibrating import calibrate_array, calibrate_groups, calibrate_statistics, statistics_from_run
 from testbed.campaign.sweep import sweep
 from testbed.estimation.channel_tracker import ChannelTracker
 from testbed.estimation.outlook import Outlook
@@ -31,5 +31,6 @@ __all__ = [
     "replay",
     "run",
     "start",
+    "statistics_from_run",
     "sweep",
 ]

@@ -2,14 +2,19 @@
 
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
 
 from calibration.elements import measure_array
 from calibration.grouping import group_users, propose_groups
 from calibration.measure import SweepOptions, measure_statistics, measure_users
-from calibration.statistics import Statistics
+from calibration.snapshots import covariances_from_snapshots
+from calibration.statistics import GroupStatistics, Statistics
 from calibration.store import Calibration
 from drivers.frontend import FrontEnd
-from drivers.support.errors import blaming, require
+from drivers.support.errors import InputError, blaming, require
+from drivers.support.numerics import adjoint, raise_eigenvalues
 from testbed.assembly import scene
 from testbed.assembly.estimators import settle
 from testbed.assembly.frontends import open_corrected
@@ -19,7 +24,10 @@ from testbed.experiment.loading import Settings, load_experiment
 from testbed.experiment.schema import Experiment
 from testbed.loop.controller import Controller
 from testbed.loop.session import Session
+from testbed.results import Result
 from testbed.running import Progress, Source, link_to, one_blas_thread
+
+_FOLLOWED_SHRINKAGE = 0.02  # about what a follower leaves unexplained
 
 
 def _options(experiment: Experiment, progress: Progress | None) -> SweepOptions:
@@ -52,6 +60,7 @@ def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statis
     if fading := stated_fading(experiment, capabilities, statistics):
         return replace(statistics, fading=fading)
     brief = {
+        "tracker.model": "statistics",
         "tracker.beams": "adaptive",
         "tracker.score": False,
         "tracker.cycle": False,
@@ -114,3 +123,28 @@ def calibrate_groups(
         )
         groups = group_users(covariances)
         return groups, propose_groups(covariances, groups, front_end.capabilities.geometry)
+
+
+def statistics_from_run(run: Result | str | Path) -> Calibration:
+    """Return the covariances of the channels that a run followed, and the interference that it learned."""
+    result = run if isinstance(run, Result) else Result.load(run)
+    groups, interferences = [], []
+    with one_blas_thread(), blaming("The run" if isinstance(run, Result) else run):
+        for name, group in result.groups.items():
+            factor, floor, amplitude = group.interference_factor, group.noise_floor, group.pilot_amplitude
+            if factor is None or floor is None or amplitude is None:
+                raise InputError('it was given its statistics, and learned none. Run with tracker.model = "follow".')
+            require(group.summary["acquired_at"] is not None, f"{name} was never found, so nothing was learned of it.")
+            snapshots = group.channel[group.symbol >= group.summary["acquired_at"]].astype(complex)
+            shrinkage = result.experiment.statistics.shrinkage
+            taps, _ = covariances_from_snapshots(
+                snapshots, shrinkage=_FOLLOWED_SHRINKAGE if shrinkage is None else shrinkage
+            )
+            groups.append(GroupStatistics(snapshots.shape[1], taps))
+            interferences.append((float(floor), factor @ adjoint(factor), float(amplitude)))
+    noise_floor, others, pilot_amplitude = interferences[0]
+    # To the first group the other tracked ones were interference, and the statistics list them apart.
+    others = raise_eigenvalues(others - sum(each.received(pilot_amplitude) for each in groups[1:]))
+    interference = others + noise_floor * np.eye(len(others))
+    statistics = Statistics(tuple(groups), interference, noise_floor, pilot_amplitude, rank_cut=1e-5)
+    return Calibration(elements=len(others), geometry=result.geometry, statistics=statistics)

@@ -29,11 +29,25 @@ class GroupResult:
     beam_symbol: IntArray  # the first symbol of each of the last blocks
     beams: ComplexArray  # (blocks, elements, chains), as applied
     constellation: ComplexArray  # the last equalised data symbols
+    symbol_rate_hz: RealArray | None = None
+    time_s: RealArray | None = None  # beside `symbol`
+    # The rest is a follower's. Paths are (rows, users, paths), strongest first and padded with NaN.
+    path_azimuth_deg: RealArray | None = None
+    path_elevation_deg: RealArray | None = None
+    path_doppler_hz: RealArray | None = None
+    path_power_db: RealArray | None = None
+    true_azimuth_deg: RealArray | None = None  # (rows, users), of a simulated world's strongest path
+    true_elevation_deg: RealArray | None = None
+    earlier_beam_symbol: IntArray | None = None  # of blocks from all over the run
+    earlier_beams: ComplexArray | None = None
+    interference_factor: ComplexArray | None = None  # F, where R_η = noise_floor · I + F Fᴴ
+    noise_floor: RealArray | None = None
+    pilot_amplitude: RealArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`symbol`, `channel` and `curves` are the first tracked group's."""
+    """`symbol`, `channel`, `curves`, `time_s` and the paths are the first tracked group's."""
 
     summary: dict[str, Any]
     groups: dict[str, GroupResult]
@@ -55,3 +69,23 @@ class Outcome:
     @property
     def curves(self) -> Curves:
         return self._first.curves
+
+    @property
+    def time_s(self) -> RealArray | None:
+        return self._first.time_s
+
+    @property
+    def path_azimuth_deg(self) -> RealArray | None:
+        return self._first.path_azimuth_deg
+
+    @property
+    def path_elevation_deg(self) -> RealArray | None:
+        return self._first.path_elevation_deg
+
+    @property
+    def path_doppler_hz(self) -> RealArray | None:
+        return self._first.path_doppler_hz
+
+    @property
+    def path_power_db(self) -> RealArray | None:
+        return self._first.path_power_db

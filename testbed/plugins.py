@@ -6,6 +6,7 @@ from typing import Any
 from drivers.support.plugins import Registry
 
 BUILT_IN_DESIGNS = ("dft", "geb", "fixed", "sequential", "adaptive", "optimal", "full")
+BLIND_DESIGNS = ("random", "scan")  # built in too, but a plug-in of the same name wins
 BEAM_DESIGNS = Registry("beamspace_testbed.beams")
 
 

@@ -91,7 +91,7 @@ def replay(
 
 def _session(experiment: Experiment, original: Experiment, recorded: RecordedRun, folder: Path) -> Session:
     capabilities, warnings = recorded.capabilities, list(recorded.warnings)
-    statistics = Calibration.load(folder / STATISTICS).statistics
+    statistics = None if original.follows or experiment.follows else Calibration.load(folder / STATISTICS).statistics
     if statistics is None or _statistics_keys(experiment) != _statistics_keys(original):
         statistics, more = statistics_for(experiment, capabilities)
         warnings += more

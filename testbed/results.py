@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESULTS_VERSION = 1
-_ARRAYS = ("symbol", "channel", "beam_symbol", "beams", "constellation")
+_ARRAYS = [each.name for each in fields(GroupResult) if each.name not in ("summary", "curves")]
 
 
 class Result(Outcome):
@@ -47,7 +47,7 @@ class Result(Outcome):
             own = {name: getattr(group, name) for name in _ARRAYS} | {
                 f"curve_{name}": values for name, values in vars(group.curves).items()
             }
-            arrays |= {_key(name, index): values for name, values in own.items()}
+            arrays |= {_key(name, index): values for name, values in own.items() if values is not None}
         with replacing(folder / "estimates.npz") as file:
             np.savez(file, **arrays)
         write_text(folder / "report.html", run_report(self))
@@ -66,9 +66,8 @@ class Result(Outcome):
             groups = {}
             for index, (name, own) in enumerate(summary["groups"].items()):
                 curves = Curves(*(arrays[_key(f"curve_{each.name}", index)] for each in fields(Curves)))
-                groups[name] = GroupResult(
-                    summary=own, curves=curves, **{each: arrays[_key(each, index)] for each in _ARRAYS}
-                )
+                stored = {each: arrays[_key(each, index)] for each in _ARRAYS if _key(each, index) in arrays}
+                groups[name] = GroupResult(summary=own, curves=curves, **stored)
         except (KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(f"{folder} does not hold a whole run ({error!r}).") from error
         geometry = Geometry(arrays["positions_m"], float(arrays["carrier_hz"])) if "positions_m" in arrays else None

@@ -12,6 +12,7 @@ from drivers.waveform.pilots import Pilots
 from testbed.assembly.statistics import stated_fading
 from testbed.estimation.estimator import Estimator
 from testbed.estimation.paper import PaperEstimator, PaperOptions
+from testbed.experiment.rules import check_following
 from testbed.experiment.schema import Experiment
 
 
@@ -25,9 +26,11 @@ class TrackedGroup:
 
 def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
     """Return the experiment with the defaults that depend on the front end filled in, and checked against it."""
+    check_following(experiment)
     settled = experiment.model_copy(deep=True)
     table, frontend, elements = settled.tracker, settled.frontend, capabilities.elements
-    table.block = table.block or max(5 if capabilities.contiguous else 252, capabilities.shortest_dwell)
+    streaming = min(63, settled.data.training or 20 if settled.data else 63) if settled.follows else 5
+    table.block = table.block or max(streaming if capabilities.contiguous else 252, capabilities.shortest_dwell)
     require(
         table.block >= capabilities.shortest_dwell,
         f"tracker.block is {table.block}, but this front end holds a beam for {capabilities.shortest_dwell} symbols or "
@@ -35,6 +38,8 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
     )
     table.symbols = table.symbols or capabilities.length or 2000 * min(table.block, 50)
     usual = 8 if settled.link.pilots == "reference" else int(np.clip(630 // table.block, 2, 126))
+    if settled.follows:
+        usual = _settle_following(settled, capabilities)
     table.lookahead = table.lookahead or (usual if capabilities.contiguous else 1)
     most = elements if capabilities.digital else capabilities.chains
     if table.beams == "full":
@@ -55,6 +60,22 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
         "data.decision_directed needs an unbroken stream, not captures. Remove it.",
     )
     return settled
+
+
+def _settle_following(experiment: Experiment, capabilities: Capabilities) -> int:
+    """Lengthen a block that cannot tell the users and taps apart, and return the usual lookahead."""
+    table, unknowns = experiment.tracker, max(group.users * group.tap_count for group in experiment.tracked)
+    assert table.block
+    if table.block < 2 * unknowns + 2:
+        table.block *= -(-(2 * unknowns + 2) // table.block)
+    if data := experiment.data:
+        training = data.training or (20 if capabilities.contiguous else 21)
+        least = unknowns + max(group.tap_count for group in experiment.tracked) + 1
+        require(
+            training >= least or not capabilities.contiguous,
+            f'data.training is {training}, but tracker.model = "follow" needs {least} for these users and taps.',
+        )
+    return int(np.clip(2016 // table.block, 2, 32))
 
 
 def chain_shares(experiment: Experiment, capabilities: Capabilities) -> list[slice]:
@@ -86,6 +107,7 @@ def _paper_options(experiment: Experiment, capabilities: Capabilities, statistic
     return PaperOptions(
         beams=table.beams,
         block=table.block or 1,
+        seed=experiment.seed,
         fading=stated_fading(experiment, capabilities, statistics),
         smooth=experiment.link.fading == "smooth",
         rank_cut=table.rank_cut or statistics.rank_cut,
@@ -105,15 +127,23 @@ def _own_part(capabilities: Capabilities, chains: slice) -> Capabilities:
 
 
 def tracked_groups(
-    experiment: Experiment, capabilities: Capabilities, statistics: Statistics, pilots: list[Pilots]
+    experiment: Experiment, capabilities: Capabilities, statistics: Statistics | None, pilots: list[Pilots]
 ) -> list[TrackedGroup]:
-    """`experiment` has been settled."""
+    """`experiment` has been settled. Without statistics, the groups are followed."""
     groups = []
     for index, (group, chains) in enumerate(
         zip(experiment.tracked, chain_shares(experiment, capabilities), strict=True)
     ):
         name, own = group.name or "", _own_part(capabilities, chains)
         signal = KnownSignal(pilots[index] if pilots else None, group.tap_count, capabilities.pilot_amplitude)
-        estimator = PaperEstimator(name, own, signal, statistics, index, _paper_options(experiment, own, statistics))
+        estimator: Estimator
+        if statistics is None:
+            from testbed.estimation.following.follower import Follower  # Numba is slow to import
+
+            table = experiment.tracker
+            estimator = Follower(name, own, signal, group.users, table.beams, table.block or 1, experiment.seed + index)
+        else:
+            options = _paper_options(experiment, own, statistics)
+            estimator = PaperEstimator(name, own, signal, statistics, index, options)
         groups.append(TrackedGroup(name, chains, signal.pilots, estimator))
     return groups

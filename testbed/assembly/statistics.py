@@ -22,9 +22,12 @@ from testbed.assembly.frontends import open_local
 from testbed.experiment.schema import Experiment
 
 
-def statistics_for(experiment: Experiment, capabilities: Capabilities) -> tuple[Statistics, list[str]]:
-    """Return the statistics and warnings. Their fading is set only if a calibration fitted it."""
+def statistics_for(experiment: Experiment, capabilities: Capabilities) -> tuple[Statistics | None, list[str]]:
+    """Return the statistics, which a follower does without, and warnings. Only a calibration gives their fading."""
     table = experiment.statistics
+    if experiment.follows:
+        unused = 'tracker.model = "follow" learns all by itself, and did not use statistics.{}.'
+        return None, [unused.format(key) for key in ("file", "learn_from") if getattr(table, key)]
     if table.file:
         with blaming("statistics.file"):
             return _stored(experiment, table.file, capabilities)

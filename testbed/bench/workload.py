@@ -46,6 +46,7 @@ class Workload:
             pilot_amplitude=amplitude,
         )
         statistics = statistics_for(experiment, capabilities)[0]
+        assert statistics
         fading = GaussMarkovFading(experiment.link.alpha or 1)
         self.model = ChannelModel(statistics.groups[0].taps, statistics.interference, self.users, fading)
         self.signal = KnownSignal(scene.pilots_of(experiment)[0], self.model.taps, amplitude)

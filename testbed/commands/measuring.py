@@ -12,7 +12,7 @@ from calibration.store import Calibration
 from calibration.vendor import read_vendor_folder
 from drivers.array.geometry import Geometry
 from drivers.radios.recording.formats import Hints, open_recording
-from drivers.support.errors import InputError
+from drivers.support.errors import InputError, require
 from drivers.support.files import write_text
 from testbed import calibrating
 from testbed.commands.common import ExperimentArgument, JsonOption, OverwriteOption, SetOption, progress_bar, show
@@ -42,17 +42,27 @@ def _calibrate(measure: Callable[[], Calibration], out: Path, overwrite: bool, a
 
 
 def calibrate_statistics(
-    experiment: ExperimentArgument,
     out: FileOption,
+    experiment: Annotated[
+        str | None, typer.Argument(metavar="[EXPERIMENT]", help="A TOML file, or a built-in name.")
+    ] = None,
+    from_run: Annotated[
+        Path | None, typer.Option(metavar="RUN_DIR", help="Take them from a run that followed, in place of measuring.")
+    ] = None,
     settings: SetOption = None,
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Measure the taps' covariances, the interference, the noise floor and the fading, for statistics.file."""
 
+    require(bool(experiment) != bool(from_run), "Give either an EXPERIMENT to measure, or --from-run RUN_DIR.")
+    require(not (from_run and settings), "--set changes an experiment, and --from-run takes none. Remove it.")
+
     def measure() -> Calibration:
+        if from_run:
+            return calibrating.statistics_from_run(from_run)
         with progress_bar("Sweeping") as progress:
-            return calibrating.calibrate_statistics(experiment, settings or (), progress=progress)
+            return calibrating.calibrate_statistics(experiment or "", settings or (), progress=progress)
 
     _calibrate(measure, out, overwrite, as_json)
 

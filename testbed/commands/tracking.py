@@ -134,7 +134,7 @@ def paper(out: FolderOption = None, overwrite: OverwriteOption = False, as_json:
 
 
 def init(
-    name: Annotated[str, typer.Argument(help="paper, phaser, xband, fmcomms5 or ad9361.")],
+    name: Annotated[str, typer.Argument(help="hall, phaser-room, paper, phaser, xband, fmcomms5 or ad9361.")],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default NAME.toml.")] = None,
     overwrite: OverwriteOption = False,
 ) -> None:

@@ -8,15 +8,17 @@ from numpy.typing import ArrayLike
 
 from calibration.fading import GaussMarkovFading
 from drivers.array.weights import WeightLimits
+from drivers.frontend import Capabilities
 from drivers.support.errors import InputError, require
 from drivers.support.numerics import ComplexArray, adjoint
 from drivers.waveform.pilots import delay_line
-from testbed.estimation.beams.catalogue import HELD, design_named
+from testbed.estimation.beams.blind import blind_design
+from testbed.estimation.beams.catalogue import HELD, design_named, numbered
 from testbed.estimation.beams.designs import FilterOutlook
 from testbed.estimation.beams.former import BeamFormer
 from testbed.estimation.tracking.kalman import KalmanFilter
 from testbed.estimation.tracking.model import ChannelModel
-from testbed.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS
+from testbed.plugins import BEAM_DESIGNS, BLIND_DESIGNS, BUILT_IN_DESIGNS
 
 
 class ChannelTracker:
@@ -47,12 +49,12 @@ class ChannelTracker:
         chains, users, block = _count("chains", chains), _count("users", users), _count("block", block)
         require(chains <= elements, f"chains is {chains}, but there are {elements} elements. Give that many or fewer.")
         require(0 < pilot_energy < np.inf, f"pilot_energy must be above 0, not {pilot_energy}.")
-        require(
-            beams in BUILT_IN_DESIGNS or beams in BEAM_DESIGNS,
-            f"beams is {beams!r}. Choose from {', '.join(dict.fromkeys([*BUILT_IN_DESIGNS, *BEAM_DESIGNS.names()]))}.",
-        )
+        known = dict.fromkeys([*BUILT_IN_DESIGNS, *BLIND_DESIGNS, *BEAM_DESIGNS.names()])
+        require(beams in known, f"beams is {beams!r}. Choose from {', '.join(known)}.")
         self._model = model = ChannelModel(prior, noise, users, GaussMarkovFading(alpha))
-        self._kalman, self._design, self._held = KalmanFilter(model), design_named(beams), beams in HELD
+        blind = blind_design(beams, Capabilities(elements=elements, chains=chains), seed=0)
+        self._design = numbered(blind) if blind else design_named(beams)
+        self._kalman, self._held = KalmanFilter(model), beams in HELD
         self._former = BeamFormer(model, elements if beams == "full" else chains, WeightLimits())
         # The pilots to come are not known, so the designs plan for white ones.
         phases = np.random.default_rng(0).random((block + model.taps - 1, users))

@@ -1,6 +1,6 @@
 """The interface between the loop and the mathematics: plan beams, take a frame, give estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from drivers.frontend import Frame
@@ -23,6 +23,7 @@ class Estimates:
     errors: RealArray  # the predicted ‖h − ĥ‖² / K
     innovation_energy: RealArray
     innovation_dimensions: IntArray
+    paths: RealArray | None = None  # (rows, users, paths, 2 + dimensions): dB, hertz and Aperture's cosines
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Conclusion:
     error: float  # predicted, after the last symbol
     fields: dict[str, Any]  # for the summary
     bound: tuple[IntArray, RealArray] | None = None  # (symbols used, error) with every element digitised
+    learned: dict[str, Any] = field(default_factory=dict)  # arrays to keep with the results
 
 
 class Estimator(Protocol):

@@ -12,6 +12,7 @@ from calibration.store import fading_fields
 from drivers.frontend import Capabilities, Frame
 from drivers.support.numerics import ComplexArray
 from drivers.waveform.known import KnownSignal
+from testbed.estimation.beams.blind import blind_design
 from testbed.estimation.beams.planner import Planner
 from testbed.estimation.equaliser import Detection
 from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Conclusion, Estimates, Repetition
@@ -24,6 +25,8 @@ from testbed.estimation.tracking.refresh import Refresher
 from testbed.estimation.tracking.tracker import StateEstimates, Tracker
 
 _WARM_UP_BLOCKS = 128
+_FOLLOW = 'For a user who moves, set tracker.model = "follow".'
+_LOST_SHARE, _LOST_BLOCKS = 0.12, 500  # so much of the channel left unknown, for so long
 _PATIENCE_SYMBOLS = 157_500  # for a cycle's gains to settle
 
 
@@ -31,6 +34,7 @@ _PATIENCE_SYMBOLS = 157_500  # for a cycle's gains to settle
 class PaperOptions:
     beams: str
     block: int
+    seed: int
     fading: Fading | None  # None: it is fitted
     smooth: bool
     rank_cut: float
@@ -74,13 +78,16 @@ class PaperEstimator:
             remembered=self._fitter.remembered if self._fitter else _WARM_UP_BLOCKS * refresh,
             detector=Detector(pilots, options.decision_directed) if pilots and pilots.payload else None,
         )
-        self._planner = Planner(self._tracker, options.beams, self._chains, limits, block)
+        blind = blind_design(options.beams, capabilities, options.seed)
+        self._planner = Planner(self._tracker, options.beams, self._chains, limits, block, blind)
+        self._adapts = not (self._planner.held or blind)
         self._refresher = None
         if options.refresh_share and capabilities.geometry:
             sets = limits.realise(beam_sets(capabilities))
             sets = np.pad(sets, ((0, 0), (0, 0), (0, self._chains - sets.shape[2])))
             self._refresher = Refresher(self._tracker, capabilities.geometry, sets, block, options.refresh_share)
         self._monitor, self._complained, self._repeated_symbols = FitMonitor(), False, 0
+        self._lost_blocks = 0
         self.warnings: list[str] = []
         if options.cycle and not (capabilities.contiguous and self._planner.period):
             self.warnings.append(
@@ -121,6 +128,7 @@ class PaperEstimator:
                 self._fitter, self._tracker.periodic = None, True
                 self._tracker.remember(_WARM_UP_BLOCKS if self._refresher else 0)
         self._check_fit(frame, estimates)
+        self._check_lost(frame, estimates)
         return [
             Estimates(
                 each.symbols, each.spans, each.channels, each.errors, each.innovation_energy, each.innovation_dimensions
@@ -151,6 +159,20 @@ class PaperEstimator:
         bound = error_bound(model, tracker.signal, self._options.block, gap, tracked) if tracked else None
         return Conclusion(model.error(tracker.kalman.uncertainty.matrix), fields, bound)
 
+    def _check_lost(self, frame: Frame, estimates: list[StateEstimates]) -> None:
+        """A wide prior, or a fading that was fitted to a moving user, fits the samples well and still knows little."""
+        if self._complained or not (self._adapts and estimates):
+            return
+        model, error = self._tracker.model, float(estimates[-1].errors.mean())
+        share, blocks = error * model.users / model.powers.sum(), -(-len(frame.samples) // frame.block)
+        self._lost_blocks = self._lost_blocks + blocks if share > _LOST_SHARE else 0
+        if self._lost_blocks > _LOST_BLOCKS:
+            self._complained = True
+            self.warnings.append(
+                f"The tracker has lost {self._name} by symbol {frame.end}: {min(share, 1):.0%} of its channel stays "
+                f"unknown, because it is too weak, too fast or too widely spread. {_FOLLOW}"
+            )
+
     def _check_fit(self, frame: Frame, estimates: list[StateEstimates]) -> None:
         refresher = self._refresher
         judged = estimates and not (self._fitter and self._fitter.guessing)
@@ -160,7 +182,7 @@ class PaperEstimator:
         if complaint and not self._complained:
             remedy = (
                 "They are being measured again." if refresher else "Calibrate again, or set statistics.refresh = true."
-            )
+            ) + f" {_FOLLOW}"
             self.warnings.append(
                 f"The statistics of {self._name} no longer fit at symbol {frame.end}: {complaint}. {remedy}"
             )

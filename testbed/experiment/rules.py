@@ -5,7 +5,7 @@ from drivers.support.addresses import is_loopback, split_address
 from drivers.support.errors import InputError, require
 from testbed.experiment.schema import BUILT_IN_DRIVERS, Experiment, Group
 from testbed.experiment.spelling import suggestion
-from testbed.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS
+from testbed.plugins import BEAM_DESIGNS, BLIND_DESIGNS, BUILT_IN_DESIGNS
 
 
 def _spelt(name: str, built_in: tuple[str, ...]) -> str:
@@ -16,18 +16,41 @@ def check_names(experiment: Experiment) -> None:
     """Raise InputError unless the driver and the beam design are built in or plugged in."""
     for key, name, built_in, plugins in (
         ("frontend.driver", experiment.frontend.driver, BUILT_IN_DRIVERS, DRIVERS),
-        ("tracker.beams", experiment.tracker.beams, BUILT_IN_DESIGNS, BEAM_DESIGNS),
+        ("tracker.beams", experiment.tracker.beams, BUILT_IN_DESIGNS + BLIND_DESIGNS, BEAM_DESIGNS),
     ):
         if name not in built_in and name not in plugins:
             known = dict.fromkeys([*built_in, *plugins.names()])
             raise InputError(f"{key} is {name!r}, which is not known. {suggestion(name, known)}")
 
 
+def check_following(experiment: Experiment) -> None:
+    if not experiment.follows:
+        return
+    table = experiment.tracker
+    model = 'tracker.model = "follow"' + ("" if table.model else " (the default for a group without sectors)")
+    require(
+        table.beams not in BUILT_IN_DESIGNS or table.beams in ("adaptive", "full"),
+        f"tracker.beams = {table.beams!r} needs statistics, and {model} has none. "
+        "Choose adaptive, random, scan or full, or give sectors or statistics.file.",
+    )
+    for key, used, reason in (
+        ("tracker.cycle", table.cycle, "its beams never repeat"),
+        ("statistics.refresh", experiment.statistics.refresh, "it is always looking around"),
+        (
+            "data.decision_directed",
+            experiment.data and experiment.data.decision_directed,
+            "it learns from pilots alone",
+        ),
+    ):
+        require(not used, f"{key} does not go with {model}: {reason}. Remove it.")
+
+
 def check_rules(experiment: Experiment, to_run: bool) -> None:
     """Raise InputError for the first rule that is broken. Also settles the case of names and the groups' names."""
     frontend, link, array = experiment.frontend, experiment.link, experiment.array
     frontend.driver = _spelt(frontend.driver, BUILT_IN_DRIVERS)
-    experiment.tracker.beams = _spelt(experiment.tracker.beams, BUILT_IN_DESIGNS)
+    blind = () if experiment.tracker.beams in BEAM_DESIGNS.registered else BLIND_DESIGNS
+    experiment.tracker.beams = _spelt(experiment.tracker.beams, BUILT_IN_DESIGNS + blind)
     if to_run:
         check_names(experiment)
     require(experiment.tracked, "no [[group]] has track = true. Mark the group whose channel you want.")

@@ -116,6 +116,10 @@ class Controller:
         ):
             warnings.append(
                 f"The tracker fell behind the radio: {session.tracked / seconds:,.0f} of {rate:,.0f} symbols a second. "
-                "Set tracker.cycle = true, or lengthen tracker.block."
+                + (
+                    "Lengthen tracker.block."
+                    if session.experiment.follows
+                    else "Set tracker.cycle = true, or lengthen tracker.block."
+                )
             )
         return warnings

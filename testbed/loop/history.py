@@ -37,10 +37,10 @@ class Binned:
 class Thinned:
     """At most `cap` rows, evenly spread over the tracked symbols, and always the newest."""
 
-    def __init__(self, cap: int, shape: tuple[int, ...], stride: int) -> None:
+    def __init__(self, cap: int, shape: tuple[int, ...], stride: int, dtype: type = np.complex64) -> None:
         self._stride, self._count = stride, 0
         self._tracked, self._symbols = np.zeros(cap, np.int64), np.zeros(cap, np.int64)
-        self._rows = np.empty((cap, *shape), np.complex64)
+        self._rows: np.ndarray = np.empty((cap, *shape), dtype)
 
     def _wanted(self, tracked: IntArray) -> IntArray:
         """Return the last row in each stride."""

@@ -4,24 +4,30 @@ from collections import deque
 
 import numpy as np
 
+from drivers.array.aperture import Aperture
 from drivers.frontend import Frame
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, decibels
 from testbed.estimation.estimator import Estimates
 from testbed.loop.history import Binned, Thinned
+from testbed.loop.path_scoring import PathScorer
 from testbed.loop.step import GroupStep
 from testbed.outcome import Curves
 
 _ESTIMATES_BYTES = 1 << 28
 _RECENT_BLOCKS = 126
+_SHOWN_BLOCKS, _SHOWN_CHAINS = 512, 8
 
 
 class Scorer:
-    def __init__(self, shape: tuple[int, int, int], block: int, max_estimates: int) -> None:
-        self._shape = shape
+    def __init__(
+        self, shape: tuple[int, int, int], block: int, max_estimates: int, aperture: Aperture | None = None
+    ) -> None:
+        self._shape, self._block, self._aperture = shape, block, aperture
         self._newest: Estimates | None = None
-        self.estimates = Thinned(
-            max(min(max_estimates, _ESTIMATES_BYTES // (8 * int(np.prod(shape)))), 2), shape, block
-        )
+        self._rows = max(min(max_estimates, _ESTIMATES_BYTES // (8 * int(np.prod(shape)))), 2)
+        self.estimates = Thinned(self._rows, shape, block)
+        self.paths: PathScorer | None = None
+        self.beam_history: Thinned | None = None  # a few blocks from all over a run that has paths
         self.recent_beams: deque[tuple[int, ComplexArray]] = deque(maxlen=_RECENT_BLOCKS)
         self._sums = Binned(6, block)
         self.tracked = 0
@@ -45,9 +51,19 @@ class Scorer:
         self._sums.add(tracked, estimates.symbols, np.stack(columns, axis=1))
         self.estimates.add(tracked, estimates.symbols, estimates.channels)
 
+    def add_paths(self, estimates: Estimates, truth: tuple[IntArray, RealArray] | None) -> None:
+        """Call it after `add`."""
+        if estimates.paths is not None:
+            self.paths = self.paths or PathScorer(self._aperture, self._rows, self._block, estimates.paths.shape[1:])
+            self.paths.add(estimates, self.tracked - estimates.spans.sum() + np.cumsum(estimates.spans), truth)
+
     def note_beams(self, frame: Frame) -> None:
         blocks = -(-len(frame.samples) // frame.block)
         weights = frame.weights
+        if self.paths and self._aperture and frame.pilot_found:
+            some = weights[0, :, :_SHOWN_CHAINS]
+            self.beam_history = self.beam_history or Thinned(_SHOWN_BLOCKS, some.shape, frame.block)
+            self.beam_history.add(np.array([self.tracked]), np.array([frame.start]), some[None])
         for index in range(max(blocks - _RECENT_BLOCKS, 0), blocks):
             self.recent_beams.append((frame.start + index * frame.block, weights[index % len(weights)]))
 

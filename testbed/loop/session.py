@@ -2,13 +2,15 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from calibration.statistics import Statistics
+from drivers.array.aperture import Aperture
 from drivers.frontend import Capabilities, Frame
-from drivers.support.numerics import decibels
+from drivers.support.numerics import IntArray, RealArray, decibels
 from drivers.waveform.pilots import Pilots, pilots_digest
 from drivers.world.truth import Truth
 from testbed.assembly.estimators import TrackedGroup, tracked_groups
@@ -58,7 +60,7 @@ class Session:
         self,
         experiment: Experiment,
         capabilities: Capabilities,
-        statistics: Statistics,
+        statistics: Statistics | None,
         pilots: list[Pilots],
         warnings: list[str],
     ) -> None:
@@ -73,7 +75,12 @@ class Session:
         self.members = [
             Member(
                 group,
-                Scorer(group.estimator.shape, self.block, experiment.tracker.max_estimates),
+                Scorer(
+                    group.estimator.shape,
+                    self.block,
+                    experiment.tracker.max_estimates,
+                    Aperture.of(capabilities.geometry),
+                ),
                 PayloadScorer(group.pilots, group.estimator.shape[1])
                 if group.pilots and group.pilots.payload
                 else None,
@@ -110,9 +117,16 @@ class Session:
             estimator, part = member.group.estimator, _chains_of(frame, member.group.chains)
             for estimates in estimator.use(part):
                 member.scorer.add(estimates, own, align_phase=not frame.continuous)
+                member.scorer.add_paths(estimates, self._true_directions(truth, index))
             member.scorer.note_beams(part)
             if member.payload:
                 member.payload.add(estimator.detections(), own, frame.continuous)
+
+    def _true_directions(self, truth: Truth | None, index: int) -> tuple[IntArray, RealArray] | None:
+        edges = [0, *accumulate(member.group.estimator.shape[0] for member in self.members)]
+        if truth is None or truth.directions is None or truth.directions.shape[1] != edges[-1]:
+            return None
+        return truth.symbols, truth.directions[:, edges[index] : edges[index + 1]]
 
     def step(self) -> Step:
         assert self.last_frame is not None
@@ -142,6 +156,8 @@ class Session:
         warnings += [sentence.format(counts[name]) for name, sentence in _COUNT_WARNINGS.items() if counts[name]]
         summary = next(iter(groups.values())).summary | counts
         summary |= {"symbols_per_s": self.tracked / max(seconds, 1e-9), "warnings": warnings, "error": error}
+        rate_hz = self.capabilities.symbol_rate_hz if self.capabilities.real_time else None
+        summary["real_time_share"] = min(summary["symbols_per_s"] / rate_hz, 1.0) if rate_hz else None
         summary |= {
             "groups": {name: group.summary for name, group in groups.items()},
             "format_version": RESULTS_VERSION,
@@ -170,6 +186,14 @@ class Session:
         } | conclusion.fields
         summary |= member.payload.summary() if member.payload else {}
         symbol, channel = scorer.estimates.kept()
+        arrays, rate_hz = dict(conclusion.learned), self.capabilities.symbol_rate_hz
+        if rate_hz:
+            arrays |= {"time_s": symbol / rate_hz, "symbol_rate_hz": np.array(rate_hz)}
+        if scorer.paths:
+            arrays |= scorer.paths.arrays()
+            summary["direction_error_deg"] = scorer.paths.direction_error_deg()
+        if scorer.beam_history:
+            arrays |= dict(zip(("earlier_beam_symbol", "earlier_beams"), scorer.beam_history.kept(), strict=True))
         return GroupResult(
             summary,
             symbol,
@@ -178,4 +202,5 @@ class Session:
             np.array([time for time, _ in scorer.recent_beams], np.int64),
             np.array([weights for _, weights in scorer.recent_beams], np.complex64),
             np.array(member.payload.constellation if member.payload else [], np.complex64),
+            **arrays,
         )

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from drivers.support.numerics import RealArray, decibels
 from testbed.experiment.loading import as_toml
 from testbed.outcome import GroupResult, Outcome
-from testbed.report.page import BLUE, GREY, ORANGE, azimuth_range, html_page, new_figure, plain, shade_sectors
-from testbed.report.shapes import beam_patterns, thinned
+from testbed.report.page import BLUE, GREY, ORANGE, RED, azimuth_range, html_page, new_figure, plain, shade_sectors
+from testbed.report.shapes import beam_directions, beam_patterns, thinned, time_axis
 from testbed.report.summary import summary_rows
 
 _POINTS = 400
@@ -22,15 +22,16 @@ def _smoothed(symbols: RealArray, values: RealArray) -> tuple[RealArray, RealArr
 
 def _errors(result: Outcome) -> Figure:
     figure, (error, nis) = new_figure(2, height=5, sharex=True, height_ratios=(3, 1.2))
+    unit, time_label = time_axis(next(iter(result.groups.values())).symbol_rate_hz)
     for index, (name, group) in enumerate(result.groups.items()):
         curves, alone = group.curves, len(result.groups) == 1
         lines = (
             ("measured", curves.measured, ORANGE, "-"),
             ("predicted", curves.predicted, BLUE, "-"),
-            ("bound: every element digitised", curves.bound, GREY, "--"),
+            ("bound for this model: every element digitised", curves.bound, GREY, "--"),
         )
         for label, values, colour, style in lines if alone else lines[: 1 if np.isfinite(curves.measured).any() else 2]:
-            symbols, means = _smoothed(curves.symbol, values)
+            symbols, means = _smoothed(unit * curves.symbol, values)
             if len(symbols):
                 error.plot(
                     symbols,
@@ -40,11 +41,11 @@ def _errors(result: Outcome) -> Figure:
                     lw=1.4,
                     label=label if alone else f"{plain(name)}, {label}",
                 )
-        nis.plot(*_smoothed(curves.symbol, curves.nis), color=BLUE if alone else f"C{index}", lw=1)
+        nis.plot(*_smoothed(unit * curves.symbol, curves.nis), color=BLUE if alone else f"C{index}", lw=1)
     error.set(title="Channel error", ylabel="mean squared error (dB)")
     error.legend(frameon=False, ncols=3, fontsize="small")
     nis.axhline(1, color=GREY, ls="--", lw=1)
-    nis.set(ylabel="NIS", xlabel="air time (symbols)", ylim=(0, max(2, nis.get_ylim()[1])))
+    nis.set(ylabel="NIS", xlabel=time_label, ylim=(0, max(2, nis.get_ylim()[1])))
     return figure
 
 
@@ -62,10 +63,10 @@ def _beams(result: Outcome, group: GroupResult) -> Figure:
     last.set(title="The last block's beams", ylabel="gain (dB)", ylim=(-60 if geometry else -40, 2))
     if last.get_legend_handles_labels()[0]:
         last.legend(frameon=False, loc="upper right", fontsize="small")
-    strongest = patterns.max(axis=1)
+    strongest, (unit, time_label) = patterns.max(axis=1), time_axis(group.symbol_rate_hz)
     mesh = used.pcolormesh(
         axis,
-        group.beam_symbol,
+        unit * group.beam_symbol,
         decibels(strongest),
         vmin=-20,
         vmax=0 if geometry else None,
@@ -76,9 +77,45 @@ def _beams(result: Outcome, group: GroupResult) -> Figure:
     used.grid(False)
     used.set(
         title=f"Which beams were used when: the last {len(strongest)} blocks",
-        ylabel="air time (symbols)",
+        ylabel=time_label,
         xlabel="azimuth (degrees)" if geometry else "element",
     )
+    return figure
+
+
+def _directions(result: Outcome, name: str, group: GroupResult) -> Figure:
+    assert result.geometry and group.path_azimuth_deg is not None and group.path_power_db is not None
+    figure, (axes,) = new_figure(height=4.8)
+    (unit, time_label), rows = time_axis(group.symbol_rate_hz), slice(None, None, -(-len(group.symbol) // 1000))
+    if group.earlier_beams is not None and group.earlier_beam_symbol is not None:
+        aimed = beam_directions(result.geometry, group.earlier_beams)
+        times = (unit * group.earlier_beam_symbol).repeat(aimed.shape[1])
+        axes.plot(times, aimed.ravel(), "+", color="#b0b0b0", ms=3, mew=0.6, zorder=1, label="beams")
+    for other in result.experiment.group:
+        for low, high, *_ in [] if other.track else other.sectors or []:
+            axes.axhspan(low, high, color=RED, alpha=0.15, lw=0, label="interferers")
+    azimuths, powers = group.path_azimuth_deg[rows], group.path_power_db[rows]
+    order = np.argsort(powers, axis=None)[: np.isfinite(powers).sum()]
+    times, top = (unit * group.symbol[rows]).repeat(powers[0].size), powers.ravel()[order].max(initial=-300)
+    dots = axes.scatter(
+        times[order],
+        azimuths.ravel()[order],
+        9,
+        powers.ravel()[order],
+        vmin=top - 35,
+        vmax=top,
+        cmap="viridis_r",
+        lw=0,
+        label="paths found",
+        rasterized=True,
+    )
+    if len(order):
+        figure.colorbar(dots, ax=axes, label="path's power (dB)")
+    if group.true_azimuth_deg is not None:
+        axes.plot(unit * group.symbol, group.true_azimuth_deg, "--", color=ORANGE, lw=1.2, label="true strongest path")
+    handles = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    figure.legend(handles.values(), handles, frameon=False, ncols=4, loc="outside lower center", markerscale=2)
+    axes.set(title=f"Where {plain(name)} is", xlabel=time_label, ylabel="azimuth (degrees)")
     return figure
 
 
@@ -93,7 +130,12 @@ def run_figures(result: Outcome) -> dict[str, Figure]:
     first = next(iter(result.groups.values()))
     if not len(first.symbol):
         return {}
-    figures = {"error": _errors(result), "beams": _beams(result, first)}
+    figures = {
+        "directions" + (f"-{name}" if index else ""): _directions(result, name, group)
+        for index, (name, group) in enumerate(result.groups.items())
+        if result.geometry and group.path_azimuth_deg is not None
+    }
+    figures |= {"error": _errors(result), "beams": _beams(result, first)}
     return figures | ({"constellation": _constellation(first)} if len(first.constellation) else {})
 
 

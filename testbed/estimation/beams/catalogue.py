@@ -1,6 +1,9 @@
 """Beam designs by name."""
 
+import itertools
+
 from testbed.estimation.beams import designs
+from testbed.estimation.beams.blind import BlindDesign
 from testbed.estimation.beams.designs import Design
 from testbed.estimation.beams.sequential import Sequential
 from testbed.estimation.outlook import plugged_in
@@ -21,3 +24,8 @@ def design_named(name: str) -> Design:
         return built_in[name]
     own = plugged_in(name)
     return lambda outlook: outlook.former.applied(own(outlook, outlook.former.model.elements))
+
+
+def numbered(blind: BlindDesign) -> Design:
+    blocks = itertools.count()
+    return lambda outlook: outlook.former.applied(blind(next(blocks)))

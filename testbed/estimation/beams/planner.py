@@ -6,7 +6,8 @@ import numpy as np
 
 from drivers.array.weights import WeightLimits
 from drivers.support.numerics import ComplexArray, runs
-from testbed.estimation.beams.catalogue import HELD, design_named
+from testbed.estimation.beams.blind import BlindDesign
+from testbed.estimation.beams.catalogue import HELD, design_named, numbered
 from testbed.estimation.beams.designs import Design, FilterOutlook
 from testbed.estimation.beams.former import BeamFormer, Beams
 from testbed.estimation.tracking import cycle
@@ -19,7 +20,16 @@ _SETTLING_PERIODS = (6, 40)
 
 
 class Planner:
-    def __init__(self, tracker: Tracker, design: str, chains: int, limits: WeightLimits, block: int) -> None:
+    def __init__(
+        self,
+        tracker: Tracker,
+        design: str,
+        chains: int,
+        limits: WeightLimits,
+        block: int,
+        blind: BlindDesign | None = None,
+    ) -> None:
+        self._blind = blind and numbered(blind)
         self._tracker, self._chains, self._limits, self._block = tracker, chains, limits, block
         self._name, self.held = design, design in HELD
         self.period = cycle.cycle_period(block, tracker.signal.period, _CYCLE_BLOCKS * block)
@@ -36,7 +46,7 @@ class Planner:
 
     def _design(self, outlook: FilterOutlook) -> Beams:
         # Looked up only when first needed: a replay designs nothing, and may lack the plug-in.
-        self._made_design = self._made_design or design_named(self._name)
+        self._made_design = self._made_design or self._blind or design_named(self._name)
         return self._made_design(outlook)
 
     @property

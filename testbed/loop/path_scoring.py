@@ -1,0 +1,49 @@
+"""The paths that an estimator reports, kept beside the true direction and the beams'."""
+
+import numpy as np
+
+from drivers.array.aperture import Aperture
+from drivers.support.numerics import IntArray, RealArray
+from testbed.estimation.estimator import Estimates
+from testbed.loop.history import Binned, Thinned, steady_mean
+
+
+class PathScorer:
+    """Its rows are thinned just as the estimates' are."""
+
+    def __init__(self, aperture: Aperture | None, rows: int, block: int, shape: tuple[int, ...]) -> None:
+        self._aperture = aperture
+        self._kept = Thinned(rows, (shape[0], shape[1] + 1, shape[2]), block, np.float32)  # the truth comes last
+        self._errors = Binned(3, block)
+
+    def add(self, estimates: Estimates, tracked: IntArray, truth: tuple[IntArray, RealArray] | None) -> None:
+        paths, aperture = estimates.paths, self._aperture
+        assert paths is not None
+        true = np.full_like(paths[:, :, :1], np.nan)
+        if truth is not None and aperture:
+            _, own, theirs = np.intersect1d(estimates.symbols, truth[0], assume_unique=True, return_indices=True)
+            true[own, :, 0, 2:] = truth[1][theirs] @ aperture.axes.T
+            squares = aperture.apart_deg(paths[:, :, 0, 2:], true[:, :, 0, 2:]) ** 2
+            columns = estimates.spans, np.isfinite(squares).sum(axis=1), np.nansum(squares, axis=1)
+            self._errors.add(tracked, estimates.symbols, np.stack(columns, axis=1))
+        self._kept.add(tracked, estimates.symbols, np.concatenate([paths, true], axis=2))
+
+    def direction_error_deg(self) -> float | None:
+        spans, counts, squares = self._errors.filled()[1].T
+        mean = steady_mean(squares / np.where(counts, counts, np.nan), spans) if len(spans) else None
+        return None if mean is None else float(np.sqrt(mean))
+
+    def arrays(self, chosen: slice = slice(None)) -> dict[str, RealArray]:
+        rows = self._kept.kept()[1][chosen]
+        unknown = np.full(rows.shape[:3], np.nan)
+        azimuth, elevation = self._aperture.angles_deg(rows[..., 2:]) if self._aperture else (unknown, unknown)
+        used = slice(max(int(np.isfinite(rows[..., 0]).sum(axis=2).max(initial=0)), 1))
+        arrays = {
+            "path_azimuth_deg": azimuth[:, :, used],
+            "path_elevation_deg": elevation[:, :, used],
+            "path_doppler_hz": rows[:, :, used, 1],
+            "path_power_db": rows[:, :, used, 0],
+        }
+        if np.isfinite(azimuth[:, :, -1]).any():
+            arrays |= {"true_azimuth_deg": azimuth[:, :, -1], "true_elevation_deg": elevation[:, :, -1]}
+        return {name: values.astype(np.float32) for name, values in arrays.items()}
