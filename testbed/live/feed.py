@@ -9,11 +9,13 @@ import msgspec
 import numpy as np
 import zmq
 
+from drivers.array.geometry import Geometry
 from drivers.support.errors import InputError
-from drivers.support.numerics import decibels
+from drivers.support.numerics import IntArray, RealArray, decibels
 from drivers.support.sockets import open_socket
+from testbed.loop.scoring import Scorer
 from testbed.loop.session import Session
-from testbed.report.shapes import beam_patterns, thinned
+from testbed.report.shapes import beam_directions, beam_patterns, thinned, time_axis
 from testbed.stream.child import Child
 from testbed.stream.link import LinkCounts
 
@@ -45,6 +47,26 @@ class LiveFeed:
         self._page.stop()
 
 
+def _directions(scorer: Scorer, geometry: Geometry | None, unit: float) -> dict[str, dict[str, list[float]]] | None:
+    """Return the points of the paths, the beams and any truth."""
+    if not (scorer.paths and scorer.beam_history and geometry):
+        return None
+
+    def points(symbols: IntArray, **columns: RealArray) -> dict[str, list[float]]:
+        known = np.isfinite(columns["azimuth"]).ravel()
+        columns["time"] = unit * symbols.repeat(columns["azimuth"][0].size)
+        return {name: values.ravel()[known].tolist() for name, values in columns.items()}
+
+    symbols, (beam_symbols, beams) = scorer.estimates.kept()[0], scorer.beam_history.kept()
+    rows, blocks = (slice(None, None, -(-len(each) // _CURVE_POINTS)) for each in (symbols, beams))
+    arrays = scorer.paths.arrays(rows)
+    return {
+        "paths": points(symbols[rows], azimuth=arrays["path_azimuth_deg"], power=arrays["path_power_db"]),
+        "aimed": points(beam_symbols[blocks], azimuth=beam_directions(geometry, beams[blocks])),
+        "truth": points(symbols[rows], azimuth=arrays.get("true_azimuth_deg", np.nan * symbols[rows])),
+    }
+
+
 def snapshot(session: Session, counts: LinkCounts) -> dict[str, Any]:
     """Return what the page shows, for the first tracked group."""
     member, frame, geometry = session.members[0], session.last_frame, session.capabilities.geometry
@@ -57,11 +79,12 @@ def snapshot(session: Session, counts: LinkCounts) -> dict[str, Any]:
     measured, nis = (thinned(curves.symbol, each, _CURVE_POINTS)[1] for each in (curves.measured, curves.nis))
 
     points = np.array(member.payload.constellation if member.payload else [], complex)[-600:]
+    unit, time_label = time_axis(session.capabilities.symbol_rate_hz)
     arrays = {
         "axis": axis,
         "patterns": decibels(beam_patterns(geometry, latest.weights[:, :12], axis)).clip(-60),
         "profile": decibels(np.sum(abs(channel) ** 2, axis=0)).clip(-60),
-        "symbol": symbol,
+        "symbol": unit * symbol,
         "predicted": decibels(predicted),
         "measured": decibels(measured),
         "nis": nis,
@@ -71,6 +94,8 @@ def snapshot(session: Session, counts: LinkCounts) -> dict[str, Any]:
     }
     return {name: values.tolist() for name, values in arrays.items()} | {
         "axis_label": "azimuth (degrees)" if geometry else "element",
+        "time_label": time_label,
+        "directions": _directions(member.scorer, geometry, unit),
         "sectors": [
             [*sector[:2], group.track]
             for group in session.experiment.group

@@ -15,12 +15,13 @@ from bokeh.document import Document
 from bokeh.layouts import column, gridplot
 from bokeh.models import ColumnDataSource, LinearColorMapper
 from bokeh.models.widgets import Div
-from bokeh.palettes import Category10_10
+from bokeh.palettes import Category10_10, Viridis256
 from bokeh.plotting import figure
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from bokeh.server.util import bind_sockets
 from bokeh.settings import settings
+from bokeh.transform import transform
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 
@@ -39,6 +40,9 @@ class Page:
             "curves": "symbol predicted measured nis",
             "levels": "chain level color",
             "points": "i q",
+            "paths": "time azimuth power",
+            "aimed": "time azimuth",
+            "truth": "time azimuth",
         }
         self._data = {
             name: ColumnDataSource({key: [] for key in keys.split()}, name=name) for name, keys in columns.items()
@@ -65,13 +69,23 @@ class Page:
         levels.vbar("chain", 0.7, "level", color="color", source=self._data["levels"])
         points = _plot("Constellation, where there is [data]", "I", "Q", x_range=(-2.4, 2.4), y_range=(-1.6, 1.6))
         points.scatter("i", "q", size=3, alpha=0.5, source=self._data["points"])
+        self._directions = _plot("Where the user is", "", "azimuth (degrees)", visible=False)
+        self._timed = [error, nis, self._directions]
+        by_power = transform("power", LinearColorMapper(palette=Viridis256[::-1]))
+        for name, label, style in (
+            ("aimed", "beams", {"marker": "cross", "size": 4, "color": "silver"}),
+            ("paths", "paths found, darker when stronger", {"size": 6, "color": by_power}),
+            ("truth", "true strongest path", {"size": 2, "color": Category10_10[1]}),
+        ):
+            self._directions.scatter("time", "azimuth", legend_label=label, source=self._data[name], **style)
+        self._directions.add_layout(self._directions.legend[0], "right")
         grid = gridplot(
             [[self._beams, error, levels], [self._profile, nis, points]],
             sizing_mode="stretch_width",
             toolbar_location=None,
         )
         document.title = "beamspace-testbed"
-        document.add_root(column(self._status, grid, sizing_mode="stretch_width"))
+        document.add_root(column(self._status, self._directions, grid, sizing_mode="stretch_width"))
         document.add_periodic_callback(self._update, 1000)
 
     def _update(self) -> None:
@@ -86,6 +100,11 @@ class Page:
                 "color": ["green" if each else "red" for each in tracked],
             }
             self._beams.xaxis.axis_label = self._profile.xaxis.axis_label = now["axis_label"]
+            for plot in self._timed:
+                plot.xaxis.axis_label = now["time_label"]
+        self._directions.visible = bool(now["directions"])
+        for name, points in (now["directions"] or {}).items():
+            self._data[name].data = points
         self._shown, axis, profile = now["symbols"], np.array(now["axis"]), np.array(now["profile"])
         patterns = list(np.array(now["patterns"], np.float32))
         self._data["beams"].data = {

@@ -63,3 +63,16 @@ def test_frozen_page_does_not_hold_the_run_up():
 
     assert run(small(tracker={"symbols": 15_000}), live=True, progress=freeze).summary["symbols"] == 15_000
     assert gone(frozen[0])
+
+
+@pytest.mark.browser
+def test_page_draws_direction_against_time(processes, tmp_path):
+    process = processes.testbed("run", "hall", "--live", "--set", "group.0.speed_m_s=0.01")
+    url = next(line for line in process.stderr if "http://" in line).split()[-1]
+    with chromium(tmp_path / "profile") as browser:
+        browser.get(url)
+        wait_until(lambda: browser.execute_script("return window.Bokeh?.documents?.length"), 120)
+        for name in ("paths", "aimed", "truth"):
+            wait_until(lambda name=name: browser.execute_script(COLUMN, name, "azimuth") > 10, 120)
+        azimuths = "return Array.from(Bokeh.documents[0].get_model_by_name('truth').data.azimuth)"
+        assert browser.execute_script(azimuths)[0] == pytest.approx(-24.2, abs=0.2)
