@@ -36,11 +36,28 @@ def pushing(messages):
             thread.join()
 
 
-def heimdall_frame(samples, index, kind=0, in_sync=True, overdrive=0):
+def heimdall_frame(
+    samples, index, kind=0, in_sync=True, overdrive=0, carrier_hz=433_000_000, rate_hz=1_200_000, block=None
+):
     count, channels = samples.shape
     header = struct.pack(
         "<II16sIII4xQQQI4xQIIQIII32IIIII192II",
-        *(0x2BF7B95A, kind, b"stand-in", 0, channels, 0, 433_000_000, 2_400_000, 1_200_000, count, 0, index, index, 0),
+        *(
+            0x2BF7B95A,
+            kind,
+            b"stand-in",
+            0,
+            channels,
+            0,
+            carrier_hz,
+            2_400_000,
+            rate_hz,
+            count,
+            0,
+            index if block is None else block,
+            index,
+            0,
+        ),
         *(3, 32, overdrive, *[0] * 32, 1, int(in_sync), 6, 0, *[0] * 192, 7),
     )
     return header + np.ascontiguousarray(samples.T, "<c8").tobytes()
@@ -48,7 +65,12 @@ def heimdall_frame(samples, index, kind=0, in_sync=True, overdrive=0):
 
 @contextmanager
 def heimdall(frames):
-    """Answer `streaming`, then each `IQDownload`, with the next frame. Anything else ends the connection."""
+    """Answer `streaming`, then each `IQDownload`, with the next frame. Anything else ends the connection.
+
+    Two frames come first that have waited in the firmware's buffers since long before.
+    """
+    stale = heimdall_frame(np.full((64, struct.unpack_from("<I", frames[0], 28)[0]), 1e3), 4_000_000_000)
+    frames = [stale, stale, *frames]
     with socket.create_server(("127.0.0.1", 0)) as server:
 
         def serve():

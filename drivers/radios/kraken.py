@@ -3,7 +3,7 @@
 import socket
 import struct
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from drivers.support.limits import MAX_MESSAGE_BYTES
 
 HEADER_BYTES = 1024
 _SYNC_WORD, _DATA_FRAME = 0x2BF7B95A, 0
+_STALE_FRAMES = 2  # Heimdall's two buffers hold what was received before the connection
 _CALIBRATION_PATIENCE_S = 120.0
 
 
@@ -30,6 +31,7 @@ class Header:
     sample_rate_hz: int
     usable: bool  # data from the antennas, aligned in delay and in phase
     overdriven: bool
+    block: int  # the receiver's own count of blocks, several of which make a data frame
 
 
 def parse_header(data: bytes) -> Header:
@@ -48,7 +50,15 @@ def parse_header(data: bytes) -> Header:
     if usable and bits != 32:
         raise RadioError(f"A Heimdall data frame has {bits}-bit samples, not 32-bit floats.")
     return Header(
-        channels, samples, payload_bytes, field(84), field(40, "<Q"), field(56, "<Q"), usable, bool(field(104))
+        channels,
+        samples,
+        payload_bytes,
+        field(84),
+        field(40, "<Q"),
+        field(56, "<Q"),
+        usable,
+        bool(field(104)),
+        field(80),
     )
 
 
@@ -67,12 +77,17 @@ class KrakenSource(IqSource):
                 "Set out_data_iface_type = eth in its daq_chain_config.ini."
             ) from error
         self._request, self._position = b"streaming", 0
+        self._unused: list[Header] = []  # since the last frame that was used
+        self._blocks_per_frame = 1
         try:
+            for _ in range(_STALE_FRAMES):
+                self._next_frame()
             self.first, samples = self._next_usable(_CALIBRATION_PATIENCE_S)
         except BaseException:
             self.close()
             raise
-        self._patience_s, self.channels, self._index = patience_s, self.first.channels, self.first.index - 1
+        self._patience_s, self.channels, self._unused = patience_s, self.first.channels, []
+        self._last = replace(self.first, index=self.first.index - 1)
         self.carrier_hz, self.sample_rate_hz = self.first.carrier_hz, self.first.sample_rate_hz
         self._waiting: tuple[Header, np.ndarray] | None = self.first, samples
 
@@ -85,29 +100,54 @@ class KrakenSource(IqSource):
             view = view[count:]
         return data
 
+    def _next_frame(self) -> tuple[Header, bytearray]:
+        try:
+            self._socket.sendall(self._request)
+            self._request = b"IQDownload"
+            header = parse_header(bytes(self._receive(HEADER_BYTES)))
+            return header, self._receive(header.payload_bytes)
+        except OSError as error:
+            raise RadioError(f"Lost Heimdall at {self._address}: {error}.") from error
+
     def _next_usable(self, patience_s: float) -> tuple[Header, np.ndarray]:
         deadline = time.monotonic() + patience_s
         while time.monotonic() < deadline:
-            try:
-                self._socket.sendall(self._request)
-                self._request = b"IQDownload"
-                header = parse_header(bytes(self._receive(HEADER_BYTES)))
-                payload = self._receive(header.payload_bytes)
-            except OSError as error:
-                raise RadioError(f"Lost Heimdall at {self._address}: {error}.") from error
+            header, payload = self._next_frame()
             if header.usable:
                 return header, np.frombuffer(payload, "<c8").reshape(header.channels, -1).T
+            self._require_same_tuning(header)
+            self._unused.append(header)
         raise RadioError(f"Heimdall sent no data frame in sync for {patience_s:g} s. Check its calibration.")
+
+    def _require_same_tuning(self, header: Header) -> None:
+        if self.carrier_hz is not None and header.carrier_hz != self.carrier_hz:
+            raise RadioError(
+                f"The KrakenSDR was retuned from {self.carrier_hz / 1e6:g} to {header.carrier_hz / 1e6:g} MHz, "
+                "which changes every channel. Start the run again."
+            )
+
+    def _length(self, header: Header, data: Header) -> int:
+        """Return how many of the data's samples an unused frame lasts. Calibration frames are not decimated."""
+        if header.samples:
+            return round(header.samples * data.sample_rate_hz / (header.sample_rate_hz or data.sample_rate_hz or 1))
+        # A dummy frame states no length. It stands for one block, where blocks can be told from frames.
+        return data.samples // self._blocks_per_frame if self._blocks_per_frame > 1 else 0
 
     def next_chunk(self) -> Chunk:
         (header, samples), self._waiting = self._waiting or self._next_usable(self._patience_s), None
-        if header.channels != self.channels:
+        self._require_same_tuning(header)
+        if (header.channels, header.sample_rate_hz) != (self.channels, self.sample_rate_hz):
             raise RadioError(
-                f"Heimdall changed from {self.channels} to {header.channels} channels. Start the run again."
+                f"Heimdall changed from {self.channels} channels at {self.sample_rate_hz:g} S/s to {header.channels} "
+                f"at {header.sample_rate_hz:g}. Start the run again."
             )
-        skipped = (header.index - self._index - 1) % (1 << 32)
-        start = self._position + (skipped if skipped < 1 << 31 else 1) * header.samples  # backward: it restarted
-        self._index, self._position = header.index, start + header.samples
+        skipped = (header.index - self._last.index - 1) % (1 << 32)
+        if not skipped:
+            self._blocks_per_frame = max(header.block - self._last.block, 1)
+        unseen = max(skipped - len(self._unused), 0) if skipped < 1 << 31 else 1  # backward: it restarted
+        gap = unseen * header.samples + sum(self._length(each, header) for each in self._unused)
+        start = self._position + max(gap, bool(skipped))
+        self._last, self._position, self._unused = header, start + header.samples, []
         return Chunk(start, samples, header.overdriven)
 
     def close(self) -> None:

@@ -48,3 +48,22 @@ def test_any_header_is_refused_or_asks_for_a_bounded_payload(changes):
         data[place] = value
     with suppress(RadioError):
         assert parse_header(bytes(data)).payload_bytes <= 1 << 28
+
+
+def test_calibration_and_dummy_frames_count_by_their_own_length():
+    frames = [heimdall_frame(PARTS[index], index, block=4 * index) for index in range(3)]
+    frames.append(heimdall_frame(PARTS[0][:0], 3, kind=1, block=9))
+    frames.append(heimdall_frame(PARTS[0][:600], 4, kind=3, rate_hz=2_400_000, block=10))
+    frames += [heimdall_frame(PARTS[index], index, block=4 * index - 6) for index in range(5, 12)]
+    with heimdall(frames) as address:
+        summary = run(reference_scene(driver="kraken", address=address), {"tracker.symbols": 9 * 2048}).summary
+    assert (summary["gaps"], summary["symbols_missed"]) == (1, 2048 // 4 + 600 // 2)
+
+
+def test_retuning_ends_the_run_with_the_cause():
+    frames = [
+        heimdall_frame(part, index, carrier_hz=433_000_000 + (index > 9) * 10**6) for index, part in enumerate(PARTS)
+    ]
+    with heimdall(frames) as address, pytest.raises(RunFailed, match="retuned from 433 to 434 MHz") as failed:
+        run(reference_scene(driver="kraken", address=address), {"tracker.symbols": 10**6})
+    assert failed.value.result.summary["symbols"] == 10 * 2048
