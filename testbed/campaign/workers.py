@@ -1,12 +1,25 @@
 """Running points on Dask."""
 
 import logging
+import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from importlib.machinery import ModuleSpec
 from typing import Any
 
 from drivers.support.errors import InputError, RadioError
 from testbed.campaign.points import Point, input_files, pack, read_inputs, run_packed
+
+
+@contextmanager
+def _script_not_rerun() -> Iterator[None]:
+    """A spawned worker runs the caller's script again, unless that is named as a package's __main__ is."""
+    script = sys.modules["__main__"]
+    spec, script.__spec__ = getattr(script, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        script.__spec__ = spec
 
 
 def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> Iterator[tuple[Point, dict[str, Any]]]:
@@ -28,6 +41,7 @@ def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> 
                     f"No Dask scheduler answers at {scheduler}. Start one, or leave --scheduler out."
                 ) from error
         else:
+            cleanup.enter_context(_script_not_rerun())
             # The scheduler opens an HTTP port even without a dashboard; this keeps it on loopback too.
             options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
             cluster = LocalCluster(

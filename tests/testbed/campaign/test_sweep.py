@@ -72,3 +72,12 @@ def test_runs_on_a_radio_never_go_to_workers(monkeypatch):
     node = {"frontend.driver": "remote", "frontend.address": free_address(), "frontend.timeout_s": 0.01}
     (row,) = sweep(small(), {}, node, out="sweep", workers=2)
     assert "No node answers" in row["error"]
+
+
+def test_sweep_works_in_a_script_with_no_main_guard(processes):
+    Path("plain.py").write_text(
+        "import testbed\n"
+        "rows = testbed.sweep('paper', {'frontend.chains': [2]}, {'tracker.symbols': 20}, out='out', workers=1)\n"
+        "print([row['error'] for row in rows])\n"
+    )
+    assert processes.start(sys.executable, "plain.py").communicate(timeout=120)[0] == "[None]\n"
