@@ -30,7 +30,7 @@ _TOLERABLE_MISFIT = 2.0
 @dataclass(frozen=True, kw_only=True)
 class SweepOptions:
     rounds: int | None = None  # through all the beam sets
-    max_wait_s: float = 300.0  # on a real radio, for the channel to move
+    max_wait_s: float = 300.0  # on a radio, real or emulated, for the channel to move
     method: str = "auto"  # "angles" or "entries", for a hybrid front end
     shrinkage: float | None = None  # for a digital one
     progress: Callable[[int, int], None] = field(default=lambda done, total: None)
@@ -88,7 +88,7 @@ def _survey(
             sweeper = Sweeper(front_end, signals, quietened(sets, rough))
             first = sweeper.rounds(max(1, 24 // len(sets)), 0, lambda *_: None)
         best = _strongest_set(sweeper, first, fit)
-        waits = capabilities.real_time and capabilities.symbol_rate_hz
+        waits = capabilities.symbol_rate_hz and (capabilities.real_time or capabilities.settings.get("driver") != "sim")
         longest = options.max_wait_s * (capabilities.symbol_rate_hz or 0) / (rounds + 12) if waits else np.inf
         spacing = sweeper.coherence_symbols(best, longest)
     looks = sweeper.rounds(rounds, spacing, options.progress)
