@@ -13,7 +13,7 @@ from calibration.statistics import GroupStatistics, Statistics
 from calibration.vendor import VendorCalibration, read_vendor_folder
 from drivers.array.errors import ArrayErrors
 from drivers.array.geometry import Geometry
-from drivers.frontend import Capabilities
+from drivers.frontend import CHIP_SYNC, Capabilities
 from drivers.support.errors import InputError
 from drivers.support.files import load_npz, replacing
 
@@ -60,12 +60,23 @@ class Calibration:
                     f"{name} is for another geometry: the spacing or positions differ by up to {moved:.2g} "
                     "wavelengths. Calibrate again."
                 )
+        self.require_same_sync(capabilities, name)
         now = _settings_of(capabilities, self.statistics is not None)
         return [
             f"{name} was measured with {key} = {then}, but now it is {now[key]}; it may be stale."
             for key, then in self.settings.items()
-            if key in now and now[key] != then
+            if key in now and now[key] != then and key != CHIP_SYNC
         ]
+
+    def require_same_sync(self, capabilities: Capabilities, name: object) -> None:
+        now = capabilities.settings.get(CHIP_SYNC)
+        # Statistics that were measured through an array calibration hold for as long as that does.
+        direct = self.errors or self.settings.get("array calibration") == "none"
+        if now and direct and self.settings.get(CHIP_SYNC) != now:
+            raise InputError(
+                f"{name} is stale: the FMComms5's chips have been synchronised since, as after a power-up or a retune, "
+                "and that moves the phase between them. Calibrate again."
+            )
 
     def save(self, path: str | Path) -> None:
         about: dict[str, Any] = {"elements": self.elements, "settings": self.settings, "warnings": self.warnings}

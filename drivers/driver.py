@@ -1,7 +1,7 @@
 """What a radio's driver is, and what it is told. Built-in drivers and plug-ins are alike in this."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -70,7 +70,7 @@ class Setup:
     def receiver(self, waveform: WaveformTable, symbol_rate_hz: float, carrier_hz: float | None) -> Receiver:
         pilots = self.pilots(True)
         require(len(pilots) == 1, "separate captures need the repeating pilots of one group. Track one, with pilots.")
-        return receiver_of(waveform, pilots[0], self.taps, symbol_rate_hz)
+        return receiver_of(waveform, pilots[0], self.taps, symbol_rate_hz, carrier_hz)
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,7 @@ class Finding:
     check: str
     passed: bool
     detail: str
+    measured: dict[str, Any] = field(default_factory=dict)  # for a bug report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,3 +98,4 @@ class Driver:
     traits: Callable[[Any, bool, ImpairmentsTable], Traits] = lambda *_: Traits()
     check: Callable[[Setup], object] = lambda _: None  # raises InputError, and touches no hardware
     examine: Callable[[Setup], Iterable[Finding]] | None = None  # for `testbed doctor`
+    describe: Callable[[Setup], dict[str, Any]] | None = None  # the radio as it is found, for `doctor --report`

@@ -11,6 +11,8 @@ from drivers.support.errors import InputError
 from drivers.support.limits import MAX_FRAME_SYMBOLS, MAX_MESSAGE_BYTES
 from drivers.support.numerics import ComplexArray, RealArray
 
+CHIP_SYNC = "chip synchronisation"  # a setting under whose other values no calibration holds
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Capabilities:
@@ -81,6 +83,7 @@ class Frame:
     clipped: bool = False
     overflow: bool = False
     missed: int = 0  # symbols that the source lost just before this frame
+    origin: int = 0  # the air time at which the node that took it began, and with it the pilots
     offsets: RealArray | None = None  # each user's remaining frequency offset, in cycles a symbol
     reference: ComplexArray | None = None  # (symbols,), the known signal where it is received
     elements: ComplexArray | None = None  # (symbols, elements), on request

@@ -32,6 +32,10 @@ def missing(marker):
             load_adi()
         except RadioError as error:
             return str(error)
+    elif marker == "libad9361":
+        return missing("libiio") or (
+            None if load_adi().fmcomms5.libad9361 else "Needs: sudo apt-get install libad9361-0"
+        )
     elif marker == "gnuradio":
         probe = [SYSTEM_PYTHON, "-c", "import gnuradio.zeromq"]
         if not os.path.exists(SYSTEM_PYTHON) or subprocess.run(probe, capture_output=True).returncode:
@@ -44,11 +48,13 @@ def missing(marker):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
         pytest.skip("A full-length run: give --slow.")
+    if item.get_closest_marker("posix") and os.name != "posix":
+        pytest.skip("Needs POSIX signals.")
     if item.get_closest_marker("kit") and not item.config.getoption("--kit"):
         pytest.skip("Needs a real kit: give --kit EXPERIMENT.")
     if item.get_closest_marker("shared_data") and not (SHARED / "data").is_dir():
         pytest.skip("Needs other people's measurements in ../shared/data.")
-    for marker in ("libiio", "gnuradio", "browser"):
+    for marker in ("libiio", "libad9361", "gnuradio", "browser"):
         if item.get_closest_marker(marker) and (remedy := missing(marker)):
             (pytest.fail if os.environ.get("TESTBED_REQUIRE_ALL") else pytest.skip)(remedy)
 

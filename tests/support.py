@@ -18,6 +18,7 @@ from testbed.stream.node import Node
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
+SIGKILL = 9  # Windows has no such name, and must still collect the tests
 SYSTEM_PYTHON = "/usr/bin/python3"
 
 

@@ -70,3 +70,8 @@ def runs(mask: BoolArray) -> list[tuple[int, int, bool]]:
 def runs_of(values: IntArray) -> list[tuple[slice, int]]:
     """Split whole numbers into stretches of equal ones, each with its value."""
     return [(slice(first, end), int(values[first])) for first, end, _ in runs(values)]
+
+
+def air_times(start: int, count: int, step: int = 1) -> IntArray:
+    """NumPy's own integers have 32 bits on a 32-bit Raspberry Pi, which a kit's symbols fill in 48 minutes."""
+    return start + step * np.arange(count, dtype=np.int64)

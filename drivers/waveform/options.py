@@ -4,21 +4,26 @@ from typing import Annotated
 
 from pydantic import Field
 
+from drivers.array.geometry import DEFAULT_CARRIER_HZ
 from drivers.support.errors import require
 from drivers.support.keys import Table
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import Waveform
 from drivers.waveform.sync import Receiver
 
+_OSCILLATORS_APART = 51e-6  # two crystals of 25 ppm, and a little
+
 
 class WaveformTable(Table):
     samples_per_symbol: Annotated[int, Field(ge=2, le=256)] = 4
     rolloff: Annotated[float, Field(ge=0.1, le=1)] = 0.35
-    search_hz: Annotated[float, Field(ge=0)] = 50e3
+    search_hz: Annotated[float, Field(ge=0)] | None = None
     offset_hz: float | None = None
 
 
-def receiver_of(table: WaveformTable, pilots: Pilots, taps: int, symbol_rate: float) -> Receiver:
+def receiver_of(
+    table: WaveformTable, pilots: Pilots, taps: int, symbol_rate: float, carrier_hz: float | None = None
+) -> Receiver:
     period = pilots.period or 1
     centre = (
         Waveform.centre_off_dc(table.rolloff, period)
@@ -34,9 +39,14 @@ def receiver_of(table: WaveformTable, pilots: Pilots, taps: int, symbol_rate: fl
         period >= 4 * taps + 8,
         f"link.pilots repeats every {period} symbols, too soon to find timing with {taps} taps. Use a longer code.",
     )
+    search_hz = (
+        max(50e3, _OSCILLATORS_APART * (carrier_hz or DEFAULT_CARRIER_HZ))
+        if table.search_hz is None
+        else table.search_hz
+    )
     return Receiver(
         pilots,
         taps,
         Waveform(table.samples_per_symbol, table.rolloff, centre),
-        min(table.search_hz / symbol_rate, 0.25),
+        search_hz / symbol_rate,
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from drivers.support.errors import InputError
 from drivers.support.files import map_npy
-from drivers.support.numerics import BoolArray, ComplexArray, IntArray, oscillator
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray, air_times, oscillator
 from drivers.support.tables import read_table
 from drivers.waveform.modulation import Constellation
 
@@ -90,13 +90,14 @@ class Payload:
         return self.training + self.symbols
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Pilots:
     """The symbols of one group's users, at a mean power of 1, as a function of air time."""
 
     codes: ComplexArray  # (length, users), repeated
     scrambling: int | None = None  # picks the group's own long sequence
     payload: Payload | None = None
+    origin: int = 0  # the air time of the first symbol; a restarted node begins again
 
     @property
     def users(self) -> int:
@@ -111,7 +112,7 @@ class Pilots:
 
     def symbols(self, start: int, count: int) -> ComplexArray:
         """Return what is sent, shaped (count, users)."""
-        times = start + np.arange(count)
+        times = air_times(start - self.origin, count)
         if self.payload is not None and self.payload.cyclic:
             times %= self.payload.slot
         sent = self.codes[times % len(self.codes)]
@@ -127,7 +128,7 @@ class Pilots:
         """Return which received symbols hold nothing but pilots on all their taps."""
         if self.payload is None:
             return np.ones(count, bool)
-        place = (start + np.arange(count)) % self.payload.slot
+        place = air_times(start - self.origin, count) % self.payload.slot
         return (place >= taps - 1) & (place < self.payload.training)
 
     def delayed(self, start: int, count: int, taps: int, offsets: ComplexArray | None = None) -> ComplexArray:

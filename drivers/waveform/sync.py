@@ -6,6 +6,7 @@ Times are in symbols and frequencies in cycles a symbol.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -18,6 +19,8 @@ from drivers.waveform.pulse import Waveform, raised_cosine_spectrum
 MARGIN = 12  # symbols at each end that the matched filter uses up
 _SEARCH_SYMBOLS = (512, 4096)  # the longer only if the shorter finds nothing
 _TIMINGS = (0.0, 0.25, 0.5, 0.75)
+_REACH = 0.25  # the furthest from its centre that one matched filter finds a pilot
+_LOCKED_REACH = 0.01
 _FALSE_ALARM = 1e-6
 _LEAD = 1.5  # of the best code phase over any other; a tone, or a pilot off frequency, has no such lead
 
@@ -53,10 +56,23 @@ class _Filtered:
         return fft.ifft(moved[:, :size] + moved[:, size:], overwrite_x=True)[:, MARGIN : MARGIN + count]
 
 
+@dataclass(frozen=True, eq=False)
+class _Coarse:
+    timing: float
+    code_phase: int
+    frequencies: RealArray  # from the centre
+    centre: float
+    energy: float
+    strongest: int  # user
+    start: _Filtered  # the capture's first symbols
+    head: int  # how many
+
+
 class Receiver:
     def __init__(self, pilots: Pilots, taps: int, waveform: Waveform, search: float) -> None:
         assert pilots.period is not None
-        self.waveform, self.period, self._taps, self._search = waveform, pilots.period, taps, search
+        self.waveform, self.period, self._taps, self.search = waveform, pilots.period, taps, search
+        self.lock: RealArray | None = None  # the users' frequencies when they were last found
         self.delays: RealArray | None = None  # of each channel, to take off
         known = (pilots.symbols(0, self.period) * pilots.is_pilot(0, self.period)[:, None]).T
         spectrum = np.fft.fft(known)
@@ -80,16 +96,21 @@ class Receiver:
 
     def receive(self, raw: ComplexArray, count: int) -> Synchronised:
         """Return `count` symbols from a capture (channels, samples_needed(count))."""
-        for head in sorted({min(count, most) for most in _SEARCH_SYMBOLS}):
-            start = _Filtered(raw[:, : self.samples_needed(head)], self.waveform, 0.0, self.delays)
-            if coarse := self._search_head(start, head):
-                break
-        else:
-            return Synchronised(_Filtered(raw, self.waveform, 0.0, self.delays).symbols(0, count).T, found=False)
-        timing, code_phase, frequencies = coarse
+        coarse = self._acquire(raw, count)
+        if coarse is None:
+            centre = 0.0 if self.lock is None else float(self.lock.mean())
+            return Synchronised(_Filtered(raw, self.waveform, centre, self.delays).symbols(0, count).T, found=False)
+        timing, code_phase, frequencies, start, head = (
+            coarse.timing,
+            coarse.code_phase,
+            coarse.frequencies,
+            coarse.start,
+            coarse.head,
+        )
         for _ in range(2):
             late, frequencies = self._refine(start.symbols(timing, head), code_phase, frequencies)
             timing += late
+        frequencies = frequencies + coarse.centre
         centre = float(frequencies.mean())
         whole, frequencies = _Filtered(raw, self.waveform, centre, self.delays), frequencies - centre
         symbols, used = whole.symbols(timing, count), head
@@ -98,16 +119,47 @@ class Receiver:
             frequencies = self._refine(symbols[:, :used], code_phase, frequencies)[1]
         late, frequencies = self._refine(symbols, code_phase, frequencies)
         symbols = whole.symbols(timing + late, count) * oscillator(-float(frequencies.mean()), count)
-        return Synchronised(symbols.T, True, code_phase, frequencies + centre)
+        self.lock = frequencies + centre
+        return Synchronised(symbols.T, True, code_phase, self.lock)
 
-    def _energies(self, symbols: ComplexArray, users: slice) -> tuple[RealArray, RealArray, int]:
+    def _acquire(self, raw: ComplexArray, count: int) -> _Coarse | None:
+        """Search narrowly where the users last were, and failing that, wherever a pilot fits in the sampled band."""
+        edge = self.waveform.samples_per_symbol / 2
+        low, high = max(-self.search, -edge - self.waveform.centre), min(self.search, edge - self.waveform.centre)
+        edges = np.linspace(low, high, max(int(np.ceil((high - low) / (2 * _REACH))), 1) + 1)
+        for head in sorted({min(count, most) for most in _SEARCH_SYMBOLS}):
+            part = raw[:, : self.samples_needed(head)]
+            if self.lock is not None and (found := self._near(part, head, self.lock)):
+                return found
+            tried = [self._search_head(part, head, (a + b) / 2, a, b) for a, b in pairwise(edges)]
+            if found := max(filter(None, tried), key=lambda each: each.energy, default=None):
+                if len(edges) == 2:
+                    return found
+                # The filter was off centre, and other users may lie beyond its stretch.
+                first = found.centre + found.frequencies[found.strongest]
+                reach = 2 * _REACH if len(found.frequencies) > 1 else _LOCKED_REACH
+                centred = self._search_head(part, head, first, max(first - reach, low), min(first + reach, high))
+                # A pilot that is a whole symbol rate away shows too, but fades once the filter is centred on its alias.
+                if centred and centred.energy > 0.8 * found.energy:
+                    return centred
+        return None
+
+    def _near(self, part: ComplexArray, head: int, lock: RealArray) -> _Coarse | None:
+        centre = float(lock.mean()) * bool(abs(lock.mean()) > 0.07)
+        low, high = lock.min() - _LOCKED_REACH, lock.max() + _LOCKED_REACH
+        if len(lock) > 1:  # a user who was in a fade may have been placed anywhere
+            low, high = min(low, max(centre - _REACH, -self.search)), max(high, min(centre + _REACH, self.search))
+        return self._search_head(part, head, centre, low, high)
+
+    def _energies(
+        self, symbols: ComplexArray, users: slice, low: float, high: float
+    ) -> tuple[RealArray, RealArray, int]:
         """Return the pilot energy (timings, users, frequencies, code phases), those frequencies, and its freedom."""
         count = symbols.shape[2]
         white = whitener((symbols[0] @ adjoint(symbols[0])).astype(complex) / count).astype(np.complex64) @ symbols
         per_line = -(-2 * count // self.period)
         size = per_line * self.period
-        reach = int(np.ceil(self._search * size))
-        bins = np.arange(-reach, reach + 1)
+        bins = np.arange(int(np.floor(low * size)), int(np.ceil(high * size)) + 1)
         # A periodic pilot is a comb of lines, so one small transform for each frequency tries every code phase.
         combs = fft.fft(white, size)[..., (bins[:, None] + per_line * np.arange(self.period)) % size]
         matches = fft.fft(combs[:, None] * self._lines[users, None, None], overwrite_x=True)
@@ -118,9 +170,11 @@ class Receiver:
             white.shape[1] * self._taps,
         )
 
-    def _search_head(self, start: _Filtered, count: int) -> tuple[float, int, RealArray] | None:
+    def _search_head(self, part: ComplexArray, count: int, centre: float, low: float, high: float) -> _Coarse | None:
+        """Search from `low` to `high`, behind a matched filter at `centre`."""
+        start, low, high = _Filtered(part, self.waveform, centre, self.delays), low - centre, high - centre
         symbols = np.stack([start.symbols(timing, count) for timing in _TIMINGS])
-        energy, grid, freedom = self._energies(symbols, slice(None))
+        energy, grid, freedom = self._energies(symbols, slice(None), low, high)
         best = energy.max(axis=2)
         timing, code_phase = (int(index) for index in np.unravel_index(best.sum(axis=1).argmax(), best[:, 0].shape))
         peaks = best[timing, :, code_phase]
@@ -135,8 +189,11 @@ class Receiver:
             frequencies[order[:found]] = self._refine(symbols[timing], code_phase, frequencies)[1][order[:found]]
             known = self._turned(count, code_phase, frequencies)[0, order[:found]].reshape(-1, count)
             rest = symbols[timing] - np.linalg.lstsq(known.T, symbols[timing].T)[0].T @ known
-            frequencies[user] = grid[self._energies(rest[None], slice(user, user + 1))[0][0, 0, :, code_phase].argmax()]
-        return _TIMINGS[timing], code_phase, frequencies
+            alone = self._energies(rest[None], slice(user, user + 1), low, high)[0]
+            frequencies[user] = grid[alone[0, 0, :, code_phase].argmax()]
+        return _Coarse(
+            _TIMINGS[timing], code_phase, frequencies, centre, float(peaks.sum()), int(order[0]), start, count
+        )
 
     def _turned(self, count: int, code_phase: int, frequencies: RealArray) -> ComplexArray:
         """Return (3, users, taps, count): the pilots at their frequencies, their slopes, and the pilots times time."""

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, IntArray, RealArray, complex_normal
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, air_times, complex_normal
 
 
 class FadingProcess(Protocol):
@@ -53,7 +53,7 @@ class Jakes:
         self._amplitudes = complex_normal(random, self._RAYS, shape[0] * shape[1]) / np.sqrt(self._RAYS)
 
     def draw(self, start: int, count: int) -> ComplexArray:
-        turns = np.exp(2j * np.pi * np.outer(start + np.arange(count), self._frequencies))
+        turns = np.exp(2j * np.pi * np.outer(air_times(start, count), self._frequencies))
         return (turns @ self._amplitudes).reshape(count, *self._shape)
 
 
@@ -84,7 +84,7 @@ class Knotted(ABC):
         """Return knots that span these symbols."""
 
     def draw(self, start: int, count: int) -> ComplexArray:
-        return self.knots(start, count).at(start + np.arange(count))
+        return self.knots(start, count).at(air_times(start, count))
 
 
 class Trace(Knotted):

@@ -1,12 +1,12 @@
 """The [impairments] table: how a simulated or emulated radio falls short."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from drivers.support.errors import require
-from drivers.support.keys import Decibels, Index, Positive, Table
+from drivers.support.keys import AnyCase, Decibels, Index, Positive, Table
 from drivers.support.numerics import ComplexArray, RealArray
 
 
@@ -22,6 +22,8 @@ class ImpairmentsTable(Table):
     adc_full_scale: Positive | None = None
     mirrored: bool = True
     random_chip_phase: bool = False
+    labels: Annotated[Literal["stock", "absent", "older"], AnyCase] = "stock"
+    settling_s: Annotated[float, Field(ge=0)] = 0.0
 
     @property
     def chain_noise(self) -> float:

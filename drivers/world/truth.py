@@ -27,7 +27,7 @@ def truth_of(front_end: FrontEnd, frame: Frame, stride: int) -> Truth | None:
     """
     if stride < 1 or not knows_truth(front_end):
         return None
-    symbols = np.append(np.arange(frame.start + stride - 1, frame.end - 1, stride), frame.end - 1)
+    symbols = np.append(np.arange(frame.start + stride - 1, frame.end - 1, stride, dtype=np.int64), frame.end - 1)
     true_channels = front_end.true_channels  # type: ignore[attr-defined]
     if (
         len(symbols) > 4096

@@ -106,7 +106,7 @@ class Walk(Knotted):
 
     def knots(self, start: int, count: int) -> Knots:
         spacing = self._spacing
-        times = np.arange(start // spacing, (start + count - 1) // spacing + 2) * spacing
+        times = np.arange(start // spacing, (start + count - 1) // spacing + 2, dtype=np.int64) * spacing
         channels = np.stack([walker.channel(times / self._rate_hz) for walker in self._walkers], axis=1)
         return Knots(int(times[0]), spacing, channels * self._scales)
 

@@ -72,6 +72,7 @@ def open_calibrated(experiment: Experiment, calibration: Calibration | None, own
                 keys,
                 public_key(frontend.node_key) if frontend.node_key else None,
                 patience_s,
+                frontend.reconnect_s,
             )
         elif own_process and frontend.driver not in DRIVERS.registered:  # what a call registered exists only here
             child = Child("testbed.node_process", experiment.model_dump_json())
@@ -82,5 +83,8 @@ def open_calibrated(experiment: Experiment, calibration: Calibration | None, own
             opened = open_local(experiment)
             cleanup.callback(opened.close)
             opened = CorrectedFrontEnd(opened, errors) if errors else opened
+        if calibration:
+            cleanup.callback(opened.close)
+            calibration.require_same_sync(opened.capabilities, "array.calibration")
         cleanup.pop_all()
     return opened

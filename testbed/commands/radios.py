@@ -16,8 +16,10 @@ from drivers.support.clock import WallClock
 from drivers.support.errors import InputError, blaming, require
 from testbed import signals
 from testbed.assembly.frontends import array_calibration, open_corrected, setup_of
+from testbed.commands.bug_report import read_report, write_report
 from testbed.commands.common import ExperimentArgument, JsonOption, SetOption, notices, show
 from testbed.experiment.loading import load_experiment
+from testbed.results import make_folder
 from testbed.running import one_blas_thread
 from testbed.stream.keys import ClientList, generate_keys, key_pair
 from testbed.stream.node import Node
@@ -64,14 +66,30 @@ def keygen(name: Annotated[Path, typer.Argument(help="The files' name, without a
 
 
 def emulate(
-    experiment: ExperimentArgument,
+    experiment: Annotated[
+        str | None, typer.Argument(metavar="[EXPERIMENT]", help="A TOML file, or a built-in name.")
+    ] = None,
+    like: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Serve the kit that `doctor --report` described.")
+    ] = None,
     port: Annotated[int, typer.Option(min=0, max=65530, help="The first port; 0 takes any that are free.")] = 0,
     settings: SetOption = None,
 ) -> None:
     """Serve an emulated kit on loopback, and print the keys that point an experiment at it."""
-    loaded = load_experiment(experiment, settings or ())
+    require(experiment or like, "Give an EXPERIMENT, or --like FILE.")
+    driver, contexts = read_report(like) if like else ("", {})
+    loaded = load_experiment(experiment or driver, settings or ())
+    require(
+        not like or driver == loaded.frontend.driver, f"{like} describes a {driver}, not a {loaded.frontend.driver}."
+    )
     with blaming(loaded.source):
         bench = KitPlan(setup_of(loaded)).emulate(WallClock(), port)
+    try:
+        with blaming(like):
+            bench.make_like(contexts)
+    except InputError:
+        bench.close()
+        raise
     with one_blas_thread(), closing(bench), signals.deferred() as stop:
         print(
             "--set frontend.emulate=false",
@@ -113,7 +131,15 @@ def transmit(
         raise KeyboardInterrupt
 
 
-def doctor(experiment: ExperimentArgument, settings: SetOption = None, as_json: JsonOption = False) -> None:
+def doctor(
+    experiment: ExperimentArgument,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write what a bug report needs, without addresses.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace what is at --report.")] = False,
+) -> None:
     """Check a kit: libraries, addresses, devices, the pilot, and each element's chain."""
     loaded = load_experiment(experiment, settings or ())
     with blaming(loaded.source):
@@ -121,7 +147,13 @@ def doctor(experiment: ExperimentArgument, settings: SetOption = None, as_json: 
         examine = driver_named(name).examine if name in DRIVERS else None
         require(examine, f"frontend.driver is {name!r}, which has no checks of its own: this needs a kit.")
         assert examine
+        describe = driver_named(name).describe if report else None
+        require(overwrite or not (report and report.exists()), f"{report} exists already. Give --overwrite.")
+        contexts = describe(setup_of(loaded)) if describe else {}
         findings = list(examine(setup_of(loaded)))
+    if report:
+        make_folder(report.parent)
+        write_report(report, loaded, contexts, findings)
     passed = all(finding.passed for finding in findings)
     rows = [(f"{'ok    ' if each.passed else 'FAILED'} {each.check}", each.detail) for each in findings]
     show({"passed": passed, "checks": [asdict(each) for each in findings]}, rows, as_json)

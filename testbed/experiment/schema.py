@@ -28,6 +28,7 @@ class FrontEndTable(BuiltInOptions):
 
     key: Path | None = None
     node_key: Path | None = None
+    reconnect_s: Annotated[float, Field(ge=0)] = 0.0
 
 
 class ChannelTable(Table):

@@ -18,14 +18,6 @@ class Beamformer:
         self._written: dict[tuple[int, str], object] = {}
         self.stopped = False
 
-    def enable_receive_path(self) -> None:
-        """Leaves alone the supplies, the amplifiers' bias and the TX/RX switch, which the boot script owns."""
-        for chip in self._chips:
-            chip.sequencer_enable = chip.beam_mem_enable = False
-            chip.rx_vga_enable = chip.rx_vm_enable = chip.rx_lna_enable = True
-            for channel in chip.channels:
-                channel.rx_enable = True
-
     def write(self, weights: ComplexArray) -> None:
         """Apply weights (elements, chains) that are already within the kit's limits."""
         multipliers = weights.sum(axis=1).conj()

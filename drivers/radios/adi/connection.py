@@ -81,6 +81,10 @@ class Connection(Generic[BoardT]):
                 f"Cannot open {name}: {error}. Check its power, cable and address with `testbed doctor`."
             ) from None
 
+    @property
+    def connected(self) -> bool:
+        return self._board is not None
+
     def call(
         self, action: Callable[[BoardT], ResultT], takes_s: float = 0.0, patience_s: float | None = None
     ) -> ResultT:

@@ -1,26 +1,48 @@
 """Checking a kit step by step, with a fix for each failure."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import asdict
 
 import numpy as np
 
 from drivers.driver import Finding, Setup
 from drivers.radios.adi.connection import within
+from drivers.radios.adi.discovery import open_context
 from drivers.radios.adi.kits import TRANSCEIVER
 from drivers.radios.adi.library import library_versions
 from drivers.radios.adi.plan import KitPlan
+from drivers.radios.adi.radio import KitRadio
 from drivers.radios.adi.startup import StartupCheck
-from drivers.radios.adi.transceiver import missing_devices
 from drivers.support.errors import RadioError, TestbedError
 
 
-def check_address(key: str, uri: str, expected: tuple[str, ...]) -> Finding:
+def check_address(key: str, uri: str, names: tuple[str, ...], chips: tuple[str, ...]) -> Finding:
     try:
-        problem = within(8, lambda: missing_devices(uri, expected))
+        within(8, lambda: open_context(uri, names, chips))
     except TestbedError as error:
-        problem = f"{uri} is not reachable ({error}). Check the address, the cable and the kit's power"
-    return Finding(key, not problem, f"{problem}." if problem else f"{uri} has {', '.join(expected)}.")
+        unreachable = f"{uri} is not reachable ({error}). Check the address, the cable and the kit's power"
+        return Finding(key, False, f"{error if str(error).startswith(f'{uri} lacks') else unreachable}.")
+    return Finding(key, True, f"{uri} has {', '.join([*chips, *names])}.")
+
+
+def check_pace(radio: KitRadio, check: StartupCheck, samples: int) -> Finding:
+    """Time captures whose beams all differ, as a run's do."""
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random((21, len(check.all_on), 1)))
+    limits, ends_s = radio.settings.kit.limits(), []
+    for each in turns:
+        radio.acquire(limits.realise(check.all_on * each * (1.5 + each.real)), samples)
+        ends_s.append(time.perf_counter())
+    between_s = max(float(np.median(np.diff(ends_s))) - samples / radio.settings.sample_rate_hz, 0.0)
+    flag = "shows loss within a capture" if radio.watches_overflow else "is always set, and so is ignored"
+    return Finding(
+        "captures",
+        True,
+        f"{1e3 * between_s:.1f} ms pass between two, {radio.stale_reads} reads are thrown away, "
+        f"and the overflow flag {flag}.",
+        {"between_captures_s": between_s, "stale_reads": radio.stale_reads, "overflow_flag": radio.watches_overflow},
+    )
 
 
 def check_elements(check: StartupCheck, analog: bool) -> Iterator[Finding]:
@@ -60,22 +82,28 @@ def examine(setup: Setup) -> Iterator[Finding]:
             place = plan.locate(cleanup)
             yield Finding(stage, True, library_versions())
             reached = [
-                check_address(key, uri, plan.kit.devices if key == "frontend.uri" else TRANSCEIVER)
+                check_address(
+                    key, uri, *((plan.kit.devices, plan.kit.chips) if key == "frontend.uri" else (TRANSCEIVER, ()))
+                )
                 for key, uri in place.addresses.items()
             ]
             yield from reached
             if not all(finding.passed for finding in reached):
                 return
             stage = "start-up"
-            check = plan.connect(place, cleanup)[1]
+            radio, check = plan.connect(place, cleanup)
             try:
                 found = check.run()
                 spectrum = "mirrored" if found.mirrored else "upright"
                 noise = f"an element's noise is {found.noise_rms_counts:.1f} counts rms"
                 detail = f"The pilot is heard, the spectrum is {spectrum}, and {noise}."
-                yield Finding(stage, not found.warnings, " ".join([detail, *found.warnings]))
+                offsets_hz = [] if plan.receiver.lock is None else (plan.receiver.lock * plan.symbol_rate_hz).tolist()
+                measured = asdict(found) | {"frequency_offsets_hz": offsets_hz}
+                yield Finding(stage, not found.warnings, " ".join([detail, *found.warnings]), measured)
             except RadioError as error:
                 yield Finding(stage, False, str(error))
+            stage = "captures"
+            yield check_pace(radio, check, plan.receiver.samples_needed(252))
             stage = "elements"
             yield from check_elements(check, analog=bool(plan.kit.chips))
     except RadioError as error:

@@ -6,10 +6,11 @@ from typing import Literal
 from pydantic import Field
 
 from drivers.driver import Driver, RadioOptions, Setup, Traits
-from drivers.frontend import Capabilities, Frame, Schedule
+from drivers.frontend import CHIP_SYNC, Capabilities, Frame, Schedule
 from drivers.iq.capturing import CapturingFrontEnd
 from drivers.radios.adi.doctor import examine
 from drivers.radios.adi.plan import KitPlan, Place
+from drivers.radios.adi.report import describe
 from drivers.support.clock import AirClock
 from drivers.support.errors import EndOfStream, require
 from drivers.support.keys import Positive
@@ -46,10 +47,12 @@ class KitFrontEnd(CapturingFrontEnd):
             # The check takes as many captures as it needs, which must not change the fades that a seed stands for.
             place.bench.reseed()
         warnings = found.warnings
-        if setup.options.driver == "fmcomms5" and not place.bench:
+        sync = {}
+        if radio.chip_sync and (not place.bench or setup.impairments.random_chip_phase):
+            sync = {CHIP_SYNC: f"{radio.chip_sync:08x}"}
             warnings += (
-                "The phase between an FMComms5's chips changes at each power-up and retune: "
-                "run `testbed calibrate array` after each.",
+                "The phase between an FMComms5's chips changes at each power-up and retune, and whenever another "
+                "program opens it, which cannot be seen from here: run `testbed calibrate array` after each.",
             )
         capabilities = Capabilities(
             elements=plan.kit.elements,
@@ -71,6 +74,7 @@ class KitFrontEnd(CapturingFrontEnd):
                 "sample_rate_hz": plan.kit.sample_rate_hz,
                 "if_hz": plan.kit.if_hz,
                 "gain_db": setup.options.gain_db,
+                **sync,
             },
             warnings=warnings,
         )
@@ -98,4 +102,4 @@ def _check(setup: Setup) -> None:
         KitPlan(setup).addresses()
 
 
-DRIVER = Driver(KitFrontEnd, _traits, _check, examine)
+DRIVER = Driver(KitFrontEnd, _traits, _check, examine, describe)

@@ -1,15 +1,16 @@
 """What each kit is made of, as data. An experiment can override any of it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drivers.array.weights import WeightLimits
-from drivers.support.errors import InputError
+from drivers.support.errors import InputError, require
 from drivers.support.numerics import RealArray
 
 PHASE_STEPS = 128
+_IF_RANGE_HZ = (325e6, 2.5e9)  # from the Pluto's lowest tuning to the end of the Phaser's filter
 LINEAR_GAIN = tuple((code, 20 * float(np.log10(code / 127))) for code in range(1, 128))
 FITTED_GAIN = ((4, -18.0), (10, -15.0), (18, -12.0), (34, -9.0), (60, -6.0), (95, -3.0), (117, -1.0), (127, 0.0))
 
@@ -20,7 +21,7 @@ class Kit:
 
     name: str
     chains: int
-    devices: tuple[str, ...]  # names or labels expected at `uri`
+    devices: tuple[str, ...]  # the names expected at `uri`, besides the chips
     full_scale: int
     carrier_hz: float
     sample_rate_hz: float
@@ -28,6 +29,8 @@ class Kit:
     columns: int = 1
     spacing_m: float | None = None  # None: half a wavelength
     if_hz: float = 0.0
+    lo_range_hz: tuple[float, float] | None = None  # of an LO on the board, which stands at carrier + IF
+    carrier_range_hz: tuple[float, float] = (70e6, 6e9)
     samples_per_symbol: int = 4  # where there is no [waveform]
     chips: tuple[str, ...] = ()
     element_map: tuple[tuple[int, ...], ...] = ()  # for each chip, the elements on its channels
@@ -37,6 +40,25 @@ class Kit:
     @property
     def elements(self) -> int:
         return self.rows * self.columns
+
+    def tuned(self, if_is_given: bool) -> "Kit":
+        """Return the kit with an IF that keeps its LO in range, or raise InputError with what it can reach."""
+        low, high = self.carrier_range_hz
+        require(
+            low <= self.carrier_hz <= high,
+            f"frontend.carrier_hz is {self.carrier_hz / 1e9:g} GHz, but a {self.name} reaches {low / 1e9:g} to "
+            f"{high / 1e9:g} GHz.",
+        )
+        if self.lo_range_hz is None:
+            return self
+        low, high = np.clip(np.subtract(self.lo_range_hz, self.carrier_hz), *_IF_RANGE_HZ)
+        require(
+            low <= self.if_hz <= high or not if_is_given,
+            f"frontend.if_hz is {self.if_hz / 1e9:g} GHz, but with the LO's {self.lo_range_hz[0] / 1e9:g} to "
+            f"{self.lo_range_hz[1] / 1e9:g} GHz and the IF filter, this carrier allows {low / 1e9:g} to {high / 1e9:g} "
+            "GHz. Remove the key.",
+        )
+        return replace(self, if_hz=float(np.clip(self.if_hz, low, high)))
 
     def positions_m(self, spacing_m: float) -> RealArray:
         """Elements are numbered down each column, and the columns run along +y."""
@@ -78,13 +100,15 @@ KITS = {
     "phaser": Kit(
         "Phaser",
         chains=2,
-        devices=("BEAM0", "BEAM1", "adf4159", "one-bit-adc-dac", "ad7291"),
+        devices=("adf4159", "one-bit-adc-dac", "ad7291"),
         full_scale=2048,
         carrier_hz=10.25e9,
         sample_rate_hz=3e6,
         columns=8,
         spacing_m=0.014,  # pyadi-iio says 15 mm, the board's documentation 14
         if_hz=2.2e9,
+        lo_range_hz=(10.5e9, 12.7e9),
+        carrier_range_hz=(10.5e9 - _IF_RANGE_HZ[1], 12.7e9 - _IF_RANGE_HZ[0]),
         chips=("BEAM0", "BEAM1"),
         element_map=((7, 8, 5, 6), (3, 4, 1, 2)),
         chain_map=(0, 1),
@@ -92,7 +116,7 @@ KITS = {
     "xband": Kit(
         "X-band platform",
         chains=4,
-        devices=(*_XBAND_CHIPS, "axi-ad9081-rx-hpc", "axi-ad9081-tx-hpc"),
+        devices=("axi-ad9081-rx-hpc", "axi-ad9081-tx-hpc"),
         full_scale=32768,
         carrier_hz=10e9,
         sample_rate_hz=250e6,
@@ -100,6 +124,7 @@ KITS = {
         columns=8,
         spacing_m=0.015,
         if_hz=4.5e9,
+        carrier_range_hz=(8e9, 12e9),
         samples_per_symbol=40,
         chips=_XBAND_CHIPS,
         element_map=tuple((first + 1, first + 5, first + 4, first) for first in (1, 3, 9, 11, 17, 19, 25, 27)),

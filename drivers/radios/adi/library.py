@@ -1,12 +1,19 @@
 """Loading pyadi-iio only when a kit is opened, so that simulation needs no libiio."""
 
+import sys
 from importlib.metadata import PackageNotFoundError, version
 from types import ModuleType
 
 from drivers.support.errors import RadioError
 
-_INSTALL = "Install libiio 0.x (Debian, Ubuntu, Raspberry Pi OS: sudo apt-get install libiio0)"
-_PIN = "run: pip install 'pylibiio>=0.25,<1' pyadi-iio"
+_RELEASE = "the {} of release 0.25 or 0.26 from github.com/analogdevicesinc/libiio/releases"
+_SOURCES = {"win32": _RELEASE.format("setup program"), "darwin": _RELEASE.format(".pkg")}
+_PIN = 'run: pip install "pylibiio>=0.25,<1" pyadi-iio'
+
+
+def _install() -> str:
+    source = _SOURCES.get(sys.platform, "Debian, Ubuntu, Raspberry Pi OS: sudo apt-get install libiio0")
+    return f"Install libiio 0.x ({source})"
 
 
 def _installed(package: str) -> str:
@@ -25,11 +32,11 @@ def load_adi() -> ModuleType:
     except (ImportError, OSError, AttributeError, TypeError) as error:  # a missing library is none of them reliably
         if isinstance(error, ImportError) or not binding.startswith("0."):
             raise RadioError(f"pyadi-iio cannot load with pylibiio {binding} ({error}). To mend it, {_PIN}") from error
-        raise RadioError(f"pylibiio {binding} finds no libiio that matches it ({error}). {_INSTALL}.") from error
+        raise RadioError(f"pylibiio {binding} finds no libiio that matches it ({error}). {_install()}.") from error
     if iio.version[0] >= 1:
         raise RadioError(
             f"libiio {iio.version[0]}.{iio.version[1]} with pylibiio {binding} keeps stale buffers and cuts cyclic "
-            f"ones short. {_INSTALL}, and {_PIN}"
+            f"ones short. {_install()}, and {_PIN}"
         )
     return adi
 

@@ -36,7 +36,7 @@ class KitPlan:
         }
         self.kit: Kit = replace(
             KITS[frontend.driver], **{key: value for key, value in overrides.items() if value is not None}
-        )
+        ).tuned(if_is_given=frontend.if_hz is not None)
         kit, self.limits = self.kit, self.kit.limits()
         self.chains = frontend.chains or kit.chains
         if kit.chips:
@@ -139,6 +139,8 @@ class KitPlan:
             chain_noise=impairments.chain_noise,
             mirrored=impairments.mirrored,
             random_chip_phase=impairments.random_chip_phase,
+            labels=impairments.labels,
+            settling_s=impairments.settling_s,
         )
 
         def new_air() -> Air:
@@ -168,8 +170,11 @@ class KitPlan:
             transmit_output=table.output if table and table.driver == "phaser" else None,
             patience_s=frontend.timeout_s,
         )
+        if place.bench:  # an emulated run must repeat
+            settings = replace(settings, number_sync=lambda last: last + 1)
         load_adi()
-        radio = KitRadio(settings, self.symbol_rate_hz, place.clock, self.transmit_settings(place.addresses))
+        transmit, pause = self.transmit_settings(place.addresses), place.bench.pause if place.bench else None
+        radio = KitRadio(settings, self.symbol_rate_hz, place.clock, transmit, pause)
         cleanup.callback(radio.close)
         return radio, StartupCheck(radio, self.receiver, self.pilots, self.setup.taps)
 

@@ -1,26 +1,40 @@
 """A kit as a radio that takes captures."""
 
+from collections.abc import Callable
+from contextlib import suppress
+
 from drivers.iq.capturing import Capture
+from drivers.iq.dc import DcBlocker
 from drivers.radios.adi.boards import KitSettings, ReceiveBoard
 from drivers.radios.adi.connection import Connection
+from drivers.radios.adi.switches import Switches
 from drivers.radios.adi.transmitter import PilotTransmitter, TransmitSettings
 from drivers.support.clock import Clock
+from drivers.support.errors import InputError, TestbedError
 from drivers.support.numerics import ComplexArray
 
 
 class KitRadio:
     def __init__(
-        self, settings: KitSettings, symbol_rate_hz: float, clock: Clock, transmit: TransmitSettings | None
+        self,
+        settings: KitSettings,
+        symbol_rate_hz: float,
+        clock: Clock,
+        transmit: TransmitSettings | None,
+        pause: Callable[[float], None] | None = None,
     ) -> None:
+        """`pause` stands for an emulated host's slowness. It is told how long the reads that are thrown away take."""
+        self._pause, self._switches, self._dc = pause, Switches(), DcBlocker()
         self.settings, self._symbol_rate_hz, self._clock = settings, symbol_rate_hz, clock
-        self.mirrored = False  # both are measured by the start-up check
-        self.counts_per_unit = 1.0
+        # The start-up check measures these.
+        self.mirrored, self.counts_per_unit, self.stale_reads, self.watches_overflow = False, 1.0, 1, True
         name = f"the {settings.kit.name} at {settings.uri}"
-        self._connection = Connection(name, lambda: ReceiveBoard(settings), settings.patience_s)
+        self._connection = Connection(name, lambda: ReceiveBoard(settings, self._switches), settings.patience_s)
+        self.chips_guessed, self.chip_sync = self._connection.call(lambda board: (board.chips_guessed, board.chip_sync))
         try:
             self.transmitter = transmit and PilotTransmitter(transmit)
         except BaseException:
-            self._connection.close()
+            self._let_go()
             raise
 
     def wait(self, seconds: float) -> None:
@@ -33,17 +47,24 @@ class KitRadio:
         def take(board: ReceiveBoard) -> tuple[float, ComplexArray, bool]:
             if board.beamformer:
                 board.beamformer.write(weights)
-            board.drop_stale(samples)
-            # The radios stamp nothing. The buffer is refilled as the stale one leaves, so that is the time.
-            return self._clock.now_s() - duration_s, *board.read(samples)
+            board.drop_stale(samples, self.stale_reads)
+            if board.chip_sync != self.chip_sync:
+                raise InputError("The FMComms5 was restarted or retuned, which moved the phase between its chips.")
+            # The radios stamp nothing. With one buffer, a capture begins when it is asked for.
+            return self._clock.now_s(), *board.read(samples, self.watches_overflow)
 
+        if self._pause:
+            self._pause(self.stale_reads * duration_s)
         reconnections = self._connection.reconnections
-        takes_s = 2 * duration_s + 2e-6 * samples  # the link carries a few million samples a second at best
+        takes_s = (1 + self.stale_reads) * (
+            duration_s + 1e-6 * samples
+        )  # the link carries a few million samples a second at best
         time_s, counts, overflow = self._connection.call(take, takes_s)
         if self._connection.reconnections != reconnections and self.transmitter and self.transmitter.started:
             self.transmitter.start()
             time_s, counts, overflow = self._connection.call(take, takes_s)
         clipped = bool(abs(counts.view(float)).max() >= self.settings.kit.full_scale - 1)
+        counts = self._dc.remove(counts.T).T
         scaled = (counts.conj() if self.mirrored else counts) / self.counts_per_unit
         return Capture(scaled, max(time_s, 0) * self._symbol_rate_hz, clipped, overflow)
 
@@ -52,4 +73,10 @@ class KitRadio:
             if self.transmitter:
                 self.transmitter.close()
         finally:
-            self._connection.close()
+            self._let_go()
+
+    def _let_go(self) -> None:
+        if self._connection.connected:
+            with suppress(TestbedError):
+                self._connection.call(ReceiveBoard.put_back, takes_s=1.0, patience_s=0.5)
+        self._connection.close()

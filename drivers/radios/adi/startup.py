@@ -12,6 +12,7 @@ from drivers.waveform.pulse import Waveform
 from drivers.waveform.sync import Receiver
 
 _FLOOR_SAMPLES = 1 << 16
+_BRIEF_SAMPLES, _MOST_STALE = 2048, 4
 _PROBE_SYMBOLS = 2016
 _TRIES = 12
 _FADE_S = 0.2  # between later tries, to let a fade pass
@@ -53,6 +54,13 @@ class StartupCheck:
     def run(self) -> StartupResult:
         """Measure, and set the radio so that it delivers the RF envelope with one element's noise at 1."""
         radio, warnings = self._radio, []
+        radio.stale_reads = self._stale_reads() if self._analog else 0
+        radio.watches_overflow = not all(radio.acquire(self.all_on, _BRIEF_SAMPLES).overflow for _ in range(3))
+        if radio.chips_guessed:
+            warnings.append(
+                "The beamformer chips have no labels, so they were taken in the order of their bus. "
+                "Check them with `testbed doctor`."
+            )
         loud, clipped = self.noise(self.all_on)
         quiet = self.noise(0 * self.all_on)[0] if self._analog else 0 * loud
         per_element = float(np.sum(loud - quiet)) / len(self.all_on)
@@ -70,6 +78,25 @@ class StartupCheck:
             radio.transmitter.start()
         self._find_signs()
         return StartupResult(radio.counts_per_unit, float(quiet.mean()) / per_element, radio.mirrored, tuple(warnings))
+
+    def _stale_reads(self) -> int:
+        """Switch the elements off and on, and count the reads that still show the state before, even at their start."""
+        self._radio.stale_reads, stale = 0, 0
+
+        def levels(weights: ComplexArray) -> list[RealArray]:
+            reads = (self._radio.acquire(weights, _BRIEF_SAMPLES).samples for _ in range(2 + _MOST_STALE))
+            return [
+                np.log([np.var(each[:, :512], axis=1).sum() + 1e-9, each.var(axis=1).sum() + 1e-9]) for each in reads
+            ]
+
+        on, off = np.array(levels(self.all_on))[-1, 1], np.array(levels(0 * self.all_on))
+        if on - off[-1, 1] < np.log(2):
+            return 1  # it cannot be told
+        # A beam that is late to go off shows against the quiet, which is why that side has the tight limit.
+        again = np.array(levels(self.all_on))
+        for wrong in (off.max(axis=1) > off[-1, 1] + 0.35, again.min(axis=1) < (on + off[-1, 1]) / 2):
+            stale = max(stale, int(np.flatnonzero(wrong).max(initial=-1)) + 1)
+        return min(stale, _MOST_STALE)
 
     def noise(self, weights: ComplexArray) -> tuple[RealArray, bool]:
         capture = self._radio.acquire(weights, _FLOOR_SAMPLES)
@@ -111,15 +138,29 @@ class StartupCheck:
 
     def _pilot_is_mirrored(self) -> bool:
         for weights in self._trial_weights(_TRIES):
+            offsets: dict[bool, RealArray] = {}
             for conjugate in (False, True):
-                if self.pilot_gains(weights, conjugate) is not None:
-                    return conjugate
+                self._receiver.lock = None
+                self.pilot_gains(weights, conjugate)
+                if self._receiver.lock is not None:
+                    offsets[conjugate] = self._receiver.lock
+            if offsets:  # a wide search may find the mirror image too, but further away
+                conjugate = min(offsets, key=lambda each: abs(offsets[each]).max())
+                self._receiver.lock = offsets[conjugate]
+                return conjugate
         source = (
             "the antenna and transmitter.gain_db"
             if self._radio.transmitter
             else "that a transmitter is on: this experiment has no [transmitter] table"
         )
-        raise RadioError(f"No pilot was heard. Check {source}, the carrier, and waveform.search_hz.")
+        reach_hz = (
+            self._receiver.search * self._radio.settings.sample_rate_hz / self._receiver.waveform.samples_per_symbol
+        )
+        raise RadioError(
+            f"No pilot was heard within {reach_hz / 1e3:.0f} kHz of its place, as far as that is sampled. "
+            f"Check {source}, and the carrier. If the oscillators are further apart, raise waveform.search_hz or "
+            "frontend.sample_rate_hz."
+        )
 
     def _weights_turn_backward(self, conjugate: bool) -> bool:
         """Each chain keeps the clearest beam that it has met, until the phase step shows the same sign twice over."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.radios.adi.connection import Connection, retry_while_busy
+from drivers.radios.adi.switches import Switches
 from drivers.radios.adi.transceiver import open_ad9361, set_if_changed, silence
 from drivers.support.errors import RadioError, TestbedError
 from drivers.support.numerics import ComplexArray
@@ -27,12 +28,13 @@ class TransmitSettings:
 
 
 class _TransmitBoard:
-    def __init__(self, settings: TransmitSettings) -> None:
-        self.abandoned = False
+    def __init__(self, settings: TransmitSettings, switches: Switches) -> None:
+        self.abandoned, self._switches, self._uri = False, switches, settings.uri
         self._radio = open_ad9361(settings.uri, two_channels=1 in settings.channels)
 
     def start(self, settings: TransmitSettings) -> None:
         self.mute()
+        self._switches.switch_on(self._uri, self._radio._ctx, transmits=True)
         radio, rate = self._radio, round(settings.sample_rate_hz)
         set_if_changed(radio, sample_rate=rate, tx_lo=round(settings.lo_hz), tx_rf_bandwidth=min(rate, 40_000_000))
         radio.tx_enabled_channels, radio.tx_cyclic_buffer = list(settings.channels), True
@@ -48,6 +50,10 @@ class _TransmitBoard:
         silence(self._radio)
         self._radio.tx_destroy_buffer()
 
+    def finish(self) -> None:
+        self.mute()
+        self._switches.put_back(self._uri, self._radio._ctx)
+
     def release(self) -> None:
         self._radio.tx_destroy_buffer()
 
@@ -56,9 +62,9 @@ class PilotTransmitter:
     """Silent until `start`."""
 
     def __init__(self, settings: TransmitSettings) -> None:
-        self._settings = settings
+        self._settings, switches = settings, Switches()
         self._connection = Connection(
-            f"the transmitter at {settings.uri}", lambda: _TransmitBoard(settings), settings.patience_s
+            f"the transmitter at {settings.uri}", lambda: _TransmitBoard(settings, switches), settings.patience_s
         )
         self.started = False
         atexit.register(self.close)
@@ -79,7 +85,7 @@ class PilotTransmitter:
     def close(self) -> None:
         try:
             if self.started:
-                self._connection.call(_TransmitBoard.mute, patience_s=2.0)
+                self._connection.call(_TransmitBoard.finish, patience_s=2.0)
             atexit.unregister(self.close)
         except TestbedError as error:
             atexit.unregister(self.close)

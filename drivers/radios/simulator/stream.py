@@ -8,7 +8,7 @@ from drivers.array.weights import multiply_by_block
 from drivers.frontend import Capabilities, Frame, Schedule
 from drivers.radios.simulator.converter import Converter
 from drivers.support.errors import EndOfStream
-from drivers.support.numerics import ComplexArray, IntArray, adjoint
+from drivers.support.numerics import ComplexArray, IntArray, adjoint, air_times
 from drivers.waveform.pilots import delay_line
 from drivers.world.fading import Knots, Knotted
 from drivers.world.scene import Scatter, World, colouring
@@ -100,7 +100,7 @@ class SimulatedFrontEnd:
         gain, shape = group.gain(time), (group.users, group.taps, self.capabilities.elements)
         if group in self._drawn:
             self._drawn[group].append((time, count, lambda symbols: gain * knots.at(symbols).reshape(-1, *shape)))
-        (before, share), blocks = knots.places(time + np.arange(count)), np.arange(count) // block
+        (before, share), blocks = knots.places(air_times(time, count)), np.arange(count) // block
         firsts = before[::block]
         before = before - firsts[blocks]
         used = np.minimum(firsts[:, None] + np.arange(before.max() + 2), len(knots.values) - 1)

@@ -7,6 +7,7 @@ either shows.
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from drivers.radios.adi.emulator.devices import (
     phaser_support,
 )
 from drivers.radios.adi.emulator.iiod import IiodServer
-from drivers.support.clock import AirClock, Clock
+from drivers.radios.adi.emulator.likeness import like
+from drivers.support.clock import Clock
 from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray, IntArray
 from drivers.world.air import Air, Emission, jittered
@@ -67,6 +69,8 @@ class BenchSettings:
     chain_noise: float = 0.0
     mirrored: bool = True  # the kit's mixers turn the spectrum over
     random_chip_phase: bool = False
+    labels: str = "stock"  # or "absent", or "older"
+    settling_s: float = 0.0  # for which a capture still has the weights of the one before
 
 
 class Bench:
@@ -87,11 +91,30 @@ class Bench:
             channels = 1 if settings.transmitter == "pluto" and self._air.world.tracked[0].users == 1 else 2
             self._sender = Ad9361(channels=channels), dac_core("cf-ad9361-dds-core-lpc", channels)
             contexts["transmitter.uri"] = [*self._sender, adc_core("cf-ad9361-lpc", channels)]
+        self._relabel(contexts["frontend.uri"])
+        self._settled: ComplexArray | None = None
         lock = threading.Lock()
         self.servers = {
             key: IiodServer(devices, lock, first_port and first_port + index)
             for index, (key, devices) in enumerate(contexts.items())
         }
+
+    def _relabel(self, devices: list[Device]) -> None:
+        if self._settings.labels != "stock":
+            for device in devices:
+                device.label = None
+        if self._settings.labels == "older":
+            for index, chip in enumerate(self._chips.values()):
+                chip.label = f"csb{index // 4 + 1}_chip{index % 4 + 1}"
+
+    def make_like(self, contexts: dict[str, Any]) -> None:
+        """Take on the names, labels and state in a user's report."""
+        for key in self.servers.keys() & contexts.keys():
+            self.servers[key].devices = like(list(self.servers[key].devices.values()), contexts[key])
+
+    def pause(self, reading_s: float) -> None:
+        """Let the dead time before a capture pass on the air clock, less what reads that are thrown away will take."""
+        self.clock.sleep(max(jittered(self._settings.dead_time_s, self._air.world.random) - reading_s, 1e-5))
 
     def reseed(self) -> None:
         """Draw the world afresh from its seed. The clock and the devices stay as they are."""
@@ -128,7 +151,12 @@ class Bench:
             place: Adar1000("adar1000", f"adar1000_csb_{place}", _xband_amplitude) for place in _XBAND_ELEMENTS
         }
         for chip in self._chips.values():
-            chip.add(rx_en=1)  # as the platform's boot script leaves it
+            # As the platform's boot script leaves it: the chip's own stages ready, and all that is outside off.
+            chip.add(beam_mem_enable=0, bias_mem_enable=0, rx_vga_enable=1, rx_vm_enable=1, rx_lna_enable=1)
+            chip.add(bias_enable=1, bias_ctrl=1, sw_drv_tr_state=1, sw_drv_en_tr=1)
+            chip.add(lna_bias_out_enable=1, lna_bias_on=106, lna_bias_off=106)
+            for channel in range(4):
+                chip.add("OUTPUT", f"voltage{channel}", pa_bias_on=132, pa_bias_off=132)
         wired = {
             element: (place, channel) for place, row in _XBAND_ELEMENTS.items() for channel, element in enumerate(row)
         }
@@ -208,17 +236,27 @@ class Bench:
     def _fill(self, samples: int) -> tuple[ComplexArray, ComplexArray]:
         settings, world, per_symbol = self._settings, self._air.world, self._air.waveform.samples_per_symbol
         duration_s = samples / per_symbol / settings.symbol_rate_hz
-        if isinstance(self.clock, AirClock):
-            # A driver reads two buffers for each capture, and the stale one lies within the dead time.
-            self.clock.sleep(jittered(max(settings.dead_time_s - duration_s, 1e-5) / 2, world.random))
+
         if settings.random_chip_phase and len(self._phys) == 2:
             phase = np.random.default_rng([phy.retunes for phy in self._phys]).random()
+            if any(phy.number("INPUT", "voltage0", "quadrature_tracking_en") for phy in self._phys):
+                phase += 0.1 * np.sin(self.clock.now_s())
             world.response = self._errors * np.exp(2j * np.pi * phase * np.array([0, 0, 1, 1]))
         rates_agree = all(abs(phy.sample_rate_hz - per_symbol * settings.symbol_rate_hz) < 5 for phy in self._phys)
-        emissions = self._emissions() if rates_agree else []
+        locked = settings.kit != "phaser" or 10.5e9 <= self._phaser_lo_hz() <= 12.7e9
+        awake = (
+            all(phy.awake("altvoltage0") for phy in self._phys)
+            and self._sender
+            and self._sender[0].awake("altvoltage1")
+        )
+        emissions = self._emissions() if rates_agree and locked and awake else []
+        weights, before = self._weights(), self._settled
+        self._settled = weights
         try:
             now = self.clock.now_s() * settings.symbol_rate_hz
-            chains, truth = self._air.render(self._weights(), emissions, now, samples)
+            chains, truth = self._air.render(weights, emissions, now, samples)
+            if before is not None and (late := min(round(samples * settings.settling_s / duration_s), samples)):
+                chains[:, :late] = self._air.render(before, emissions, now, samples)[0][:, :late]
         except EndOfStream as end:
             # iiod has no word for this. The air falls silent, and whoever owns the bench can ask why.
             self.ended = str(end)

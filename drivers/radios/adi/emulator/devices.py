@@ -103,7 +103,10 @@ class Adar1000(Device):
         """Return what each channel does to the RF envelope."""
         on = all(self.number("", "", name) for name in ("rx_en", "rx_lna_enable", "rx_vga_enable", "rx_vm_enable"))
         powered = [not self.number("INPUT", f"voltage{channel}", "powerdown") for channel in range(4)]
-        return self._latched * powered * (on and not self.number("", "", "beam_mem_enable"))
+        elsewhere = any(self.number("", "", name) for name in ("beam_mem_enable", "tr_spi", "tx_en"))
+        # A code is −18.8 mV on the external LNA's gate, and much beyond −1 V pinches it off.
+        pinched = self.number("", "", "lna_bias_out_enable") and self.number("", "", "lna_bias_on") > 64
+        return self._latched * powered * (on and not elsewhere) * (0.003 if pinched else 1)
 
 
 class Ad9361(Device):
@@ -113,15 +116,19 @@ class Ad9361(Device):
         super().__init__(name)
         self.retunes = 0
         rates = "BBPLL:983040000 DAC:122880000 T2:122880000 T1:61440000 TF:30720000 TXSAMP:30720000"
-        self.add(filter_fir_config="", tx_path_rates=rates).add("INPUT", "out", voltage_filter_fir_en=0)
+        self.add("DEBUG", "", direct_reg_access="0x0")
+        self.add(filter_fir_config="", tx_path_rates=rates, ensm_mode="fdd", multichip_sync=0).add(
+            "INPUT", "out", voltage_filter_fir_en=0
+        )
         shared = {"rf_bandwidth": 18_000_000, "sampling_frequency": 30_720_000}
         for channel in range(channels):
             self.add(
                 "INPUT", f"voltage{channel}", gain_control_mode="slow_attack", hardwaregain="57.000000 dB", **shared
             )
+            self.add("INPUT", f"voltage{channel}", quadrature_tracking_en=1)
             self.add("OUTPUT", f"voltage{channel}", hardwaregain="-10.000000 dB", **shared)
         for channel, name in enumerate(("RX_LO", "TX_LO")):
-            self.add("OUTPUT", f"altvoltage{channel}", frequency=2_450_000_000)
+            self.add("OUTPUT", f"altvoltage{channel}", frequency=2_450_000_000, powerdown=0)
             self.channel_names["OUTPUT", f"altvoltage{channel}"] = name
 
     def accept(self, key: Key, value: str) -> str:
@@ -134,8 +141,14 @@ class Ad9361(Device):
             if direction == "INPUT" and self.values[direction, channel, "gain_control_mode"] != "manual":
                 raise refuse(errno.EOPNOTSUPP)
             return f"{float(value):f} dB"
-        self.retunes += name == "sampling_frequency" or channel == "altvoltage0"
-        return value
+        self.retunes += name in ("sampling_frequency", "multichip_sync") or (channel, name) == (
+            "altvoltage0",
+            "frequency",
+        )
+        return "0x0" if name == "direct_reg_access" else value
+
+    def awake(self, lo_channel: str) -> bool:
+        return self.values["", "", "ensm_mode"] == "fdd" and not self.number("OUTPUT", lo_channel, "powerdown")
 
     @property
     def sample_rate_hz(self) -> float:
@@ -148,7 +161,10 @@ class Core(Device):
     def __init__(self, name: str, direction: str, channels: list[str], form: str) -> None:
         super().__init__(name, scan=[(direction, channel, form) for channel in channels])
         self.add("DEBUG", "", direct_reg_access="0x0")
-        self.status = 0  # register 0x80000088
+        self.status = self.scratch = 0  # registers 0x80000088 and 0x80000008
+        self._address, self._cleared = 0, False
+        self.overflows = 0  # a fault: so many of the next captures lose samples
+        self.fewest_buffers = 1  # a fault: a kernel that keeps more than it is asked to
         self.queue_depth = 4
         self.enabled: list[int] | None = None  # scan indices, while a buffer is open
         self.samples = 0
@@ -159,11 +175,16 @@ class Core(Device):
         self.delivered_truth: ComplexArray | None = None
 
     def read(self, key: Key) -> str:
-        return hex(self.status) if key[2] == "direct_reg_access" else super().read(key)
+        registers = {0x80000088: self.status, 0x80000008: self.scratch}
+        return hex(registers.get(self._address, 0)) if key[2] == "direct_reg_access" else super().read(key)
 
     def accept(self, key: Key, value: str) -> str:
-        if key[2] == "direct_reg_access" and len(words := value.split()) == 2:
-            self.status &= ~int(words[1], 0)
+        if key[2] == "direct_reg_access":
+            self._address, *written = (int(word, 0) for word in value.split())
+            if written and self._address == 0x80000088:
+                self.status, self._cleared = self.status & ~written[0], True
+            elif written and self._address == 0x80000008:
+                self.scratch = written[0]
         return value
 
     def open(self, samples: int, mask: int, cyclic: bool) -> None:
@@ -173,7 +194,7 @@ class Core(Device):
         if not 0 < 2 * samples * len(enabled) <= 16 << 20:
             raise refuse(errno.ENOMEM)
         self.enabled, self.samples, self.cyclic = enabled, samples, cyclic
-        if self.fill:
+        if self.fill and self.queue_depth > 1:
             self.queued.extend(self.fill(samples) for _ in range(self.queue_depth))
 
     def close(self) -> None:
@@ -181,11 +202,16 @@ class Core(Device):
         self.queued.clear()
 
     def take(self) -> bytes:
-        """Hand out the oldest buffer, which was filled before whatever has been written since."""
+        """Hand out the oldest buffer, which was filled before whatever has been written since.
+
+        A lone buffer is queued only when it is asked for, so it is fresh, and the pause before it overflows.
+        """
         if self.fill is None or self.enabled is None:
             raise refuse(errno.EBADF)
-        counts, self.delivered_truth = self.queued.popleft()
+        self.status |= 4 * bool(self.overflows or not (self.queued or self._cleared))
+        self.overflows, self._cleared = max(self.overflows - 1, 0), False
         self.queued.append(self.fill(self.samples))
+        counts, self.delivered_truth = self.queued.popleft()
         full_scale = 2048 if "S12" in self.scan[0][2] else 32768
         parts = np.ascontiguousarray(counts.T).view(float)[:, self.enabled]
         return np.clip(np.round(parts), -full_scale, full_scale - 1).astype("<i2").tobytes()
@@ -209,6 +235,7 @@ def dac_core(name: str, channels: int) -> Core:
     core = Core(name, "OUTPUT", [f"voltage{index}" for index in range(2 * channels)], "le:S16/16>>0")
     for tone in range(4 * min(channels, 2)):
         core.add("OUTPUT", f"altvoltage{tone}", raw=1, scale=0.25)
+    core.add("OUTPUT", "altvoltage0", sampling_frequency=30_720_000)
     return core
 
 
@@ -224,7 +251,7 @@ def ad9081_cores() -> tuple[Core, Core]:
 
 def phaser_support() -> tuple[Device, Device, Device]:
     """Return the Phaser's synthesiser, GPIO block and voltage monitor."""
-    synthesiser = Device("adf4159").add(
+    synthesiser = Device("adf4159", "pll0").add(
         "OUTPUT", "altvoltage0", frequency=3_000_000_000, powerdown=0, ramp_mode="disabled"
     )
     synthesiser.add("OUTPUT", "altvoltage0", ramp_mode_available="disabled continuous_sawtooth")
@@ -238,9 +265,9 @@ def phaser_support() -> tuple[Device, Device, Device]:
         "txdata-trigger-delay",
     )
     synthesiser.add("DEBUG", "", **{f"adi,{name}-enable": 0 for name in switches}, **{"adi,delay-start-word": 0})
-    pins = Device("one-bit-adc-dac").add("INPUT", "voltage0", label="MUXOUT", raw=1)
+    pins = Device("one-bit-adc-dac", "gpios").add("INPUT", "voltage0", label="MUXOUT", raw=1)
     for index, pin in enumerate(
         ("DIV_S0", "RX_LOAD", "TR", "DIV_S1", "DIV_S2", "DIV_MR", "VCTRL_1", "VCTRL_2", "TX_SW", "BURST")
     ):
         pins.add("OUTPUT", f"voltage{index}", label=pin, raw=0)
-    return synthesiser, pins, Device("ad7291").add("INPUT", "voltage0", raw=1475, scale=0.61)
+    return synthesiser, pins, Device("ad7291", "housekeeping_adc").add("INPUT", "voltage0", raw=1475, scale=0.61)

@@ -33,7 +33,7 @@ class IiodServer(socketserver.ThreadingTCPServer):
 
     def __init__(self, devices: list[Device], lock: threading.Lock, port: int = 0) -> None:
         self.devices = {f"iio:device{index}": device for index, device in enumerate(devices)}
-        self.lock = lock
+        self.lock, self.requests = lock, 0
         self.late_replies_s: list[float] = []  # a fault: each of the next replies is held back this long
         self.connections: set[socket.socket] = set()
         try:
@@ -81,6 +81,7 @@ class _Session(socketserver.StreamRequestHandler):
         try:
             payload = self._payload(words)
             with self.server.lock:
+                self.server.requests += 1
                 reply = self._answer(words, payload)
         except OSError as error:
             reply = b"%d\n" % -(error.errno or errno.EIO)
@@ -121,7 +122,7 @@ class _Session(socketserver.StreamRequestHandler):
         if words[0] == "SET":
             if core.enabled is not None:
                 raise refuse(errno.EBUSY)
-            core.queue_depth = min(max(int(words[3]), 1), 64)
+            core.queue_depth = min(max(int(words[3]), core.fewest_buffers), 64)
         elif words[0] == "OPEN":
             core.open(int(words[2]), int(words[3], 16), words[-1] == "CYCLIC")
             self._opened.add(core)

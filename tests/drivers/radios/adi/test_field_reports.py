@@ -14,7 +14,7 @@ from calibration import Calibration, measure_array
 from drivers import RadioError, Schedule
 from drivers.radios.adi.library import load_adi
 from testbed import RunFailed, experiment_pilots, run
-from tests.support import as_options, gone, wait_until
+from tests.support import SIGKILL, as_options, gone, wait_until
 
 pytestmark = pytest.mark.libiio
 SDR = "frontend.sdr_uri"
@@ -73,13 +73,13 @@ def test_buffer_that_is_still_busy_is_waited_for(emulated):
     assert refusals
 
 
-def test_overflow_register_is_reported_and_cleared(emulated):
+def test_overflow_means_loss_within_a_capture_and_not_the_pause_before_it(emulated):
     """libiio issue 478."""
     kit = emulated("ad9361")
-    front_end = kit.open()
-    kit.device("cf-ad9361-lpc").status = 4
-    frames = capture(front_end), capture(front_end)
-    assert [(frame.overflow, frame.continuous) for frame in frames] == [(True, False), (False, False)]
+    front_end, core = kit.open(), kit.device("cf-ad9361-lpc")
+    core.status, quiet = 4, capture(front_end)
+    core.overflows = 1
+    assert [frame.overflow for frame in (quiet, capture(front_end), capture(front_end))] == [False, True, False]
 
 
 @pytest.mark.parametrize("fault", ["late", "dropped"])
@@ -134,8 +134,9 @@ def test_transmitter_is_muted_when_a_run_ends(emulated, way_out):
 
 @pytest.mark.parametrize(
     ("command", "number"),
-    [("transmit", signal.SIGINT), ("transmit", signal.SIGTERM), ("run", signal.SIGTERM), ("run", signal.SIGKILL)],
+    [("transmit", signal.SIGINT), ("transmit", signal.SIGTERM), ("run", signal.SIGTERM), ("run", SIGKILL)],
 )
+@pytest.mark.posix
 def test_transmitter_is_muted_on_a_signal_and_no_process_stays(emulated, processes, command, number):
     """pyadi-iio issue 151."""
     kit = emulated("ad9361")
@@ -143,7 +144,7 @@ def test_transmitter_is_muted_on_a_signal_and_no_process_stays(emulated, process
     wait_until(lambda: kit.device("cf-ad9361-dds-core-lpc", "transmitter.uri").playing and kit.bench.radiating)
     children = psutil.Process(process.pid).children()
     process.send_signal(number)
-    assert process.wait(30) == (-9 if number == signal.SIGKILL else 130)
+    assert process.wait(30) == (-9 if number == SIGKILL else 130)
     wait_until(lambda: all(map(gone, children)), 10)
     assert not kit.bench.radiating
 
@@ -193,9 +194,9 @@ def test_weights_that_never_go_live_are_caught_at_start_up(emulated):
         kit.open()
 
 
-def test_missing_label_lists_what_was_expected_and_found(emulated):
+def test_missing_chip_lists_what_was_expected_and_found(emulated):
     """pyadi-iio issue 122."""
     kit = emulated("phaser")
-    kit.device("BEAM0").label = None
-    with pytest.raises(RadioError, match=r"lacks BEAM0; it has BEAM1, .*adar1000_0.* power"):
+    del kit.bench.servers["frontend.uri"].devices["iio:device0"]
+    with pytest.raises(RadioError, match=r"lacks BEAM0; it has BEAM1 .adar1000_1., .* power"):
         kit.open()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from drivers import InputError, RadioError, Schedule
-from drivers.radios.adi import boards, kits
+from drivers.radios.adi import kits
 from drivers.radios.adi.beamformer import Beamformer
 from testbed import run, start
 from tests.support import agreement, as_options, ray
@@ -40,6 +40,7 @@ def test_phaser_steers_whichever_way_its_spectrum_lies(emulated, mirrored):
 @pytest.mark.parametrize("slip", ["no latch", "stale buffer", "swapped chains", "conjugated weights"])
 def test_a_slip_in_the_driver_shows(emulated, monkeypatch, slip):
     kit, write = emulated("phaser", ONE_SOURCE), Beamformer.write
+    kit.device("cf-ad9361-lpc", "frontend.sdr_uri").fewest_buffers = 2
     if slip == "swapped chains":
         monkeypatch.setitem(kits.KITS, "phaser", replace(kits.KITS["phaser"], chain_map=(1, 0)))
     front_end = kit.open()
@@ -47,7 +48,7 @@ def test_a_slip_in_the_driver_shows(emulated, monkeypatch, slip):
         monkeypatch.setattr(Beamformer, "_latch", lambda self, chip: None)
     elif slip == "stale buffer":
         listen(front_end, np.ones(8))
-        monkeypatch.setattr(boards.ReceiveBoard, "drop_stale", lambda self, samples: None)
+        front_end.radio.stale_reads = 0
     elif slip == "conjugated weights":
         monkeypatch.setattr(Beamformer, "write", lambda self, weights: write(self, weights.conj()))
     assert not steers_at_the_source(front_end)
@@ -70,13 +71,13 @@ def test_only_what_changed_is_written_and_only_its_chip_latched(emulated):
     assert list(chips[1].writes) == [(("INPUT", "voltage2", "phase"), "270.0"), (("", "", "rx_load_spi"), "1")]
 
 
-def test_xband_power_bias_and_switches_are_never_written(emulated):
+def test_xband_rails_pa_bias_and_reset_are_never_written(emulated):
     kit = emulated("xband")
     kit.open().close()
     devices = kit.bench.servers["frontend.uri"].devices.values()
     written = {key for device in devices for key, _ in device.writes}
     assert ("", "", "rx_load_spi") in written
-    assert not [key for key in written if key[0] == "OUTPUT" or re.search("bias|^t[xr]_|sw_drv|reset|rx_en$", key[2])]
+    assert not [key for key in written if key[0] == "OUTPUT" or re.search("^bias|^t[xr]_|sw_drv|reset", key[2])]
 
 
 def test_too_much_gain_is_reported_as_clipping(emulated):
