@@ -28,7 +28,7 @@ def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
     count = min(-(-recording.samples // stretch), max(_MOST_VALUES // (stretch * channels), 1))
     covariance, rows, invalid = np.zeros((channels, channels), complex), 0, 0
     power, clipped = np.zeros(channels), np.zeros(channels)
-    for first in np.linspace(0, recording.samples - stretch, count).astype(int):
+    for first in np.linspace(0, recording.samples - stretch, count).astype(np.int64):
         samples = np.array(recording.read(first, first + stretch), complex, order="C")
         invalid += int((~np.isfinite(samples)).sum())
         samples[~np.isfinite(samples)] = 0

@@ -66,4 +66,7 @@ class Estimator(Protocol):
     def arrived(self, next_start: int, gap: int) -> None:
         """Note that the oldest frame is done with, when the next is expected, and the dead time between frames."""
 
+    def restart(self) -> None:
+        """Forget the channel: the frames to come are from a radio that was started again."""
+
     def conclude(self, tracked: int, gap: int) -> Conclusion: ...

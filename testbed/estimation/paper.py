@@ -1,5 +1,6 @@
 """The paper's tracker as an estimator: its filter, its beams, and the checks on its model."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -141,6 +142,11 @@ class PaperEstimator:
 
     def arrived(self, next_start: int, gap: int) -> None:
         self._planner.arrived(next_start, gap)
+
+    def restart(self) -> None:
+        self._tracker.observations.clear()
+        self._tracker.adopt(copy.copy(self._tracker.model))
+        self._monitor = FitMonitor()
 
     def conclude(self, tracked: int, gap: int) -> Conclusion:
         tracker, model = self._tracker, self._tracker.model

@@ -91,7 +91,7 @@ class Controller:
         if frame is None:
             self._next_start += symbols + self._gap
         else:
-            if not frame.continuous and session.last_frame:
+            if not frame.continuous and session.last_frame and frame.origin == session.last_frame.origin:
                 self._gap = frame.start - session.last_frame.end
             for listener in self._listeners:
                 listener(frame, delivery.truth)

@@ -17,7 +17,7 @@ class Binned:
     """Sums over bins of tracked symbols. The bins double in width whenever they run out."""
 
     def __init__(self, columns: int, width: int, bins: int = _BINS) -> None:
-        self._width, self._sums, self._last = width, np.zeros((bins, columns)), np.full(bins, -1)
+        self._width, self._sums, self._last = width, np.zeros((bins, columns)), np.full(bins, -1, np.int64)
 
     def add(self, tracked: IntArray, symbols: IntArray, rows: RealArray) -> None:
         while (tracked[-1] - 1) // self._width >= len(self._last):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from drivers.support.numerics import ComplexArray, IntArray, adjoint, decibels
+from drivers.support.numerics import ComplexArray, IntArray, adjoint, air_times, decibels
 from drivers.waveform.pilots import Pilots
 from testbed.estimation.equaliser import Detection, equalise
 from testbed.loop.history import Binned
@@ -40,7 +40,7 @@ class PayloadScorer:
         for detection in detections:
             seen = []
             for piece in detection.pieces:
-                times = piece.start + np.arange(len(piece.samples))
+                times = air_times(piece.start, len(piece.samples))
                 if continuous and not np.isin(times, symbols).all():
                     break
                 true = channels[np.searchsorted(symbols, times)] if continuous else truth[1][-1:]

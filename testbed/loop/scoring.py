@@ -33,7 +33,7 @@ class Scorer:
         self.tracked = 0
 
     def add(self, estimates: Estimates, truth: tuple[IntArray, ComplexArray] | None, align_phase: bool) -> None:
-        tracked = self.tracked + np.cumsum(estimates.spans)
+        tracked = self.tracked + np.cumsum(estimates.spans, dtype=np.int64)
         self.tracked, self._newest = int(tracked[-1]), estimates
         measured, scored = np.zeros(len(tracked)), np.zeros(len(tracked))
         if truth is not None and truth[1].shape[1:] == estimates.channels.shape[1:]:
@@ -55,7 +55,9 @@ class Scorer:
         """Call it after `add`."""
         if estimates.paths is not None:
             self.paths = self.paths or PathScorer(self._aperture, self._rows, self._block, estimates.paths.shape[1:])
-            self.paths.add(estimates, self.tracked - estimates.spans.sum() + np.cumsum(estimates.spans), truth)
+            self.paths.add(
+                estimates, self.tracked - estimates.spans.sum() + np.cumsum(estimates.spans, dtype=np.int64), truth
+            )
 
     def note_beams(self, frame: Frame) -> None:
         blocks = -(-len(frame.samples) // frame.block)
@@ -63,7 +65,7 @@ class Scorer:
         if self.paths and self._aperture and frame.pilot_found:
             some = weights[0, :, :_SHOWN_CHAINS]
             self.beam_history = self.beam_history or Thinned(_SHOWN_BLOCKS, some.shape, frame.block)
-            self.beam_history.add(np.array([self.tracked]), np.array([frame.start]), some[None])
+            self.beam_history.add(np.array([self.tracked], np.int64), np.array([frame.start], np.int64), some[None])
         for index in range(max(blocks - _RECENT_BLOCKS, 0), blocks):
             self.recent_beams.append((frame.start + index * frame.block, weights[index % len(weights)]))
 

@@ -28,10 +28,10 @@ _COUNT_WARNINGS = {
     "frames_malformed": "{} messages were malformed or held NaN, and were not used.",
     "frames_repeated": "{} frames came twice.",
     "frames_reordered": "{} frames came out of order.",
-    "reconnections": "The link broke {} times, as an oversized message makes it do, and was resumed.",
+    "reconnections": "The link broke {} times, as a restart or an oversized message makes it do, and was resumed.",
     "frames_without_pilot": "{} captures held no pilot and were not used.",
     "frames_clipped": "{} frames were clipped. Lower the gain.",
-    "frames_overflowed": "The radio reported an overflow in {} frames; between separate captures that is expected.",
+    "frames_overflowed": "The radio lost samples within {} frames.",
     "gaps": "The source lost samples {} times; the tracker predicted across the gaps.",
 }
 
@@ -111,6 +111,11 @@ class Session:
             symbols_missed=frame.missed,
         )
         self._first_start = self._first_start if self.last_frame else frame.start
+        if frame.origin != (self.last_frame.origin if self.last_frame else 0):
+            for pilots in self.pilots:
+                pilots.origin = frame.origin
+            for member in self.members:
+                member.group.estimator.restart()
         self.last_frame = frame
         for index, member in enumerate(self.members):
             own = (truth.symbols, truth.channels[index]) if truth and len(truth.channels) == len(self.members) else None

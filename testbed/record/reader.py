@@ -92,6 +92,7 @@ class RecordedRun:
             weights=weights,
             elements=own if self._holds_elements else None,
             reference=channels[:, -1].copy() if self._has_reference else None,
+            origin=line.get("origin", 0),
             offsets=np.array(line["offsets"]) if "offsets" in line else None,
             **{name: line[name] for name in FRAME_FIELDS},
         )

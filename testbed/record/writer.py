@@ -76,6 +76,7 @@ class Recorder:
                 self._weights = frame.weights, self._store(frame.weights)
             line = {name: getattr(frame, name) for name in FRAME_FIELDS}
             line |= {"sample_start": self._rows, "symbols": len(data), "weights": self._weights[1]}
+            line |= {"origin": frame.origin} if frame.origin else {}
             line |= {} if frame.offsets is None else {"offsets": frame.offsets.tolist()}
             line |= {} if truth is None else {"truth": [self._store(each) for each in (truth.symbols, *truth.channels)]}
             if truth is not None and truth.directions is not None:

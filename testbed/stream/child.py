@@ -10,21 +10,27 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from typing import Any
 
 from drivers.support.errors import RadioError
 
 _START_S = 60.0
+_NEW_PROCESS_GROUP = 0x200
+
+
+def detached(platform: str) -> dict[str, Any]:
+    """Return Popen's arguments by which Ctrl-C reaches only the parent, which then stops the child in good order."""
+    return {"creationflags": _NEW_PROCESS_GROUP} if platform == "win32" else {"start_new_session": True}
 
 
 class Child:
     def __init__(self, module: str, greeting: str) -> None:
-        # In a session of its own, Ctrl-C reaches only the parent, which then stops the child in good order.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", module],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,
+            **detached(sys.platform),
         )
         assert self._process.stdin is not None
         with suppress(BrokenPipeError):
@@ -50,7 +56,12 @@ class Child:
             process.stdin.close()
         if hasattr(signal, "SIGCONT"):
             process.send_signal(signal.SIGCONT)  # a frozen node must run again to mute its transmitter
-        for nudge, wait_s in ((process.poll, 0.5), (process.terminate, 3.0), (process.kill, 1.0)):
+        # On Windows terminate kills at once, so the closed pipe must have time to mute a transmitter.
+        for nudge, wait_s in (
+            (process.poll, 10.0 if sys.platform == "win32" else 0.5),
+            (process.terminate, 3.0),
+            (process.kill, 1.0),
+        ):
             nudge()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(wait_s)

@@ -5,7 +5,10 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
+import msgspec
 import numpy as np
 
 from drivers.array.errors import ArrayErrors
@@ -33,6 +36,7 @@ class RemoteFrontEnd:
         keys: KeyPair | None = None,
         node_key: bytes | None = None,
         patience_s: float = 7.0,
+        reconnect_s: float = 0.0,
     ) -> None:
         self._address, self._errors, self._patience_s = zmq_address(address, "frontend.address"), errors, patience_s
         self._connect: Callable[[], NodeConnection] = lambda: NodeConnection(self._address, keys, node_key)
@@ -49,7 +53,9 @@ class RemoteFrontEnd:
         self._frames: NodeConnection | None = None
         self._truth: NodeConnection | None = None
         self._truth_from = 0  # the truth of earlier requests may have gone with a broken connection
-        self._alive = False
+        self._alive, self._reconnect_s = False, reconnect_s
+        # A restarted node counts its frames and its time from 0 again. These are where it began.
+        self._first_sequence = self._origin = self._missed = 0
         try:
             self._join(resume=False)
         except BaseException:
@@ -104,7 +110,16 @@ class RemoteFrontEnd:
             int(truth_stride) if self._has_truth else 0,
         )
         self._pending[request.sequence], self._requested = (request, schedule.weights), self._requested + 1
-        self._frames.send(wire.encode(request, weights=schedule.weights if is_new else None))
+        self._request(request, schedule.weights if is_new else None)
+
+    def _request(self, request: wire.Request, weights: np.ndarray | None) -> None:
+        assert self._frames is not None
+        self._frames.send(wire.encode(self._shifted(request, -1), weights=weights))
+
+    def _shifted(self, body: Any, sign: int = 1) -> Any:
+        """Turn a message's sequence number from the node's count to this run's, or back."""
+        shift = sign * self._first_sequence
+        return msgspec.structs.replace(body, sequence=body.sequence + shift) if shift else body
 
     def receive(self) -> Delivery:
         sequence = self._answered
@@ -127,23 +142,28 @@ class RemoteFrontEnd:
             self._given_up.append(sequence)
             return Delivery(None)
         self._air_time = frame.end
+        frame, self._missed = replace(frame, missed=frame.missed + self._missed) if self._missed else frame, 0
         return Delivery(frame, self._truth_of(sequence) if request.truth_stride else None)
 
     def _await(self, sequence: int, air_s: float) -> None:
         """Return once the frame has arrived or is known to be lost."""
-        deadline = time.monotonic() + self._patience_s + (air_s if self.capabilities.real_time else 0)
-        ping_at, hurried = time.monotonic() + _PING_S, False
+        patience_s = self._patience_s + (air_s if self.capabilities.real_time else 0)
+        began, ping_at, hurried = time.monotonic(), time.monotonic() + _PING_S, False
         while sequence not in self._arrived and self.counts.sent <= sequence:
             assert self._frames is not None
+            if self._failure and self._reconnect_s and "restarted" in self._failure.message:
+                self._resume(Disconnected(self._failure.message))
+                began = time.monotonic()
+                continue
             if self._failure and self._failure.sequence <= sequence:
                 raise _error(self._failure)
-            if (now := time.monotonic()) > deadline:
+            if (now := time.monotonic()) > began + patience_s:
                 raise RadioError(
                     f"The node at {self._address} sent no frame for {self._patience_s:g} s. It or its radio hangs."
                 )
             if now >= ping_at or (self._arrived and not hurried):
-                self._frames.send(wire.encode(wire.Ping(self._requested)))
-                ping_at, hurried = now + _PING_S, True
+                self._frames.send(wire.encode(wire.Ping(self._requested - self._first_sequence)))
+                ping_at, hurried = now + max(_PING_S, (now - began) / 2), True  # a busy node's queue must not fill
             try:
                 if parts := self._frames.receive(ping_at - now):
                     self._take(wire.decode(parts))
@@ -151,21 +171,24 @@ class RemoteFrontEnd:
                 self.counts.malformed, ping_at = self.counts.malformed + 1, now
             except Disconnected as broken:
                 self._resume(broken)
-                ping_at = now
+                began = ping_at = time.monotonic()
 
     def _take(self, message: wire.Message) -> None:
         body = message.body
         if isinstance(body, wire.Failure):
-            self._failure = body
+            self._failure = self._shifted(body) if body.sequence >= 0 else body
         elif isinstance(body, wire.Status):
+            body = wire.Status(body.requested + self._first_sequence, body.sent + self._first_sequence)
             self.counts.sent = max(self.counts.sent, min(body.sent, self._requested))
             for request, weights in self._pending.values():
                 if self._frames and not self._failure and body.sent <= request.sequence < body.requested:
-                    self._frames.send(wire.encode(request, weights=weights))
+                    self._request(request, weights)
         elif isinstance(body, wire.FrameHeader):
+            body = self._shifted(body)
             if body.sequence in self._pending and body.sequence not in self._arrived:
                 self.counts.reordered += any(later > body.sequence for later in self._arrived)
-                self._arrived[body.sequence] = wire.frame_from(body, message.arrays, *self._pending[body.sequence])
+                frame = wire.frame_from(body, message.arrays, *self._pending[body.sequence])
+                self._arrived[body.sequence] = replace(frame, start=frame.start + self._origin, origin=self._origin)
             elif body.sequence in self._given_up:
                 self.counts.reordered += 1
             elif 0 <= body.sequence < self._requested:
@@ -175,15 +198,39 @@ class RemoteFrontEnd:
 
     def _resume(self, broken: Disconnected) -> None:
         had_truth = self._truth is not None
-        self._disconnect()
-        try:
-            self._join(resume=True)
-        except RadioError as error:
-            raise RadioError(f"{broken} {error}" if "restarted" in str(error) else str(broken)) from None
-        self.counts.reconnections += 1
+        broke_at, restarted = time.monotonic(), False
+        while True:
+            self._disconnect()
+            try:
+                self._rejoin(broke_at) if restarted else self._join(resume=True)
+                break
+            except RadioError as error:
+                restarted = "restarted" in str(error)
+                if time.monotonic() >= broke_at + self._reconnect_s:
+                    waited = f" No node came back in {self._reconnect_s:g} s." if self._reconnect_s else ""
+                    raise RadioError(f"{broken} {error}" if restarted else f"{broken}{waited}") from None
+                time.sleep(0.0 if restarted else 0.2)
+        self.counts.reconnections, self._failure = self.counts.reconnections + 1, None
         if had_truth:
             self._open_truth()
-        self._truth_from = self._requested
+        self._truth_from = self._first_sequence if restarted else self._requested
+
+    def _rejoin(self, broke_at: float) -> None:
+        """Begin again with a restarted node. The next ping shows it what has been asked for."""
+        before = self.capabilities
+        self._join(resume=False)
+        same = ("elements", "chains", "contiguous", "digital", "pilots_digest", "pilot_amplitude", "settings")
+        if changed := [name for name in same if getattr(before, name) != getattr(self.capabilities, name)]:
+            raise InputError(f"The node came back with other {', '.join(changed)}, so the run cannot go on.")
+        self._arrived.clear()
+        self._truths.clear()
+        rate_hz = (before.symbol_rate_hz or 0) * before.real_time
+        self._missed = max(int((time.monotonic() - broke_at) * rate_hz), 1)
+        self._first_sequence, self._origin = self._answered, self._air_time + self._missed
+        self.counts.sent = self._answered
+        self.counts.warnings.append(
+            f"The node was restarted at symbol {self._air_time}, and the users were acquired afresh."
+        )
 
     def _truth_of(self, sequence: int) -> Truth | None:
         wait_s = _TRUTH_S if sequence >= self._truth_from else 0.05
@@ -191,7 +238,10 @@ class RemoteFrontEnd:
             while self._truth and max(self._truths, default=-1) < sequence and (parts := self._truth.receive(wait_s)):
                 message = wire.decode(parts)
                 if isinstance(message.body, wire.TruthHeader) and "symbols" in message.arrays:
-                    self._truths[message.body.sequence] = wire.truth_from(message.body, message.arrays)
+                    found = wire.truth_from(message.body, message.arrays)
+                    self._truths[self._shifted(message.body).sequence] = replace(
+                        found, symbols=found.symbols + self._origin
+                    )
         truth = self._truths.get(sequence)
         self._truths = {later: each for later, each in self._truths.items() if later > sequence}
         return truth
@@ -217,7 +267,7 @@ class RemoteFrontEnd:
                         if isinstance(body, wire.Failure) and body.sequence < 0:
                             self.counts.warnings.append(body.message)
                         if isinstance(body, wire.Status) and body.requested < 0:
-                            self.counts.sent = body.sent
+                            self.counts.sent = body.sent + self._first_sequence
                             break
         except RadioError:
             pass

@@ -8,11 +8,13 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from drivers.array.errors import ArrayErrors
 from drivers.corrected import CorrectedFrontEnd
@@ -25,7 +27,6 @@ from testbed.stream import messages as wire
 from testbed.stream.keys import ClientList, KeyPair
 
 log = logging.getLogger("testbed")
-_PROBE_S = 0.5
 _GRACE_S = 1.5  # for a controller whose connection broke to come back
 
 
@@ -34,6 +35,7 @@ class _Session:
     name: str
     peer: bytes
     front_end: FrontEnd
+    connection: object  # on which the controller last greeted
     heard_at: float
     truth_peer: bytes | None = None
     sent: int = 0
@@ -68,6 +70,8 @@ class Node:
         self._socket = self._context.socket(zmq.ROUTER)
         configure(self._socket)
         self._socket.router_mandatory, self._socket.sndhwm, self._socket.rcvhwm = True, 256, 64
+        self._events = self._socket.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        self._connections: dict[int, object] = {}  # those that are open, by file descriptor
         if keys:
             from zmq.auth.thread import ThreadAuthenticator
 
@@ -83,15 +87,15 @@ class Node:
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def serve(self, stop: threading.Event) -> None:
-        probed_at = 0.0
         try:
             while not stop.is_set():
-                if self._socket.poll(100):
-                    peer, *parts = self._socket.recv_multipart(copy=False)
-                    self._handle(peer.bytes, [part.buffer for part in parts])
-                now = time.monotonic()
-                if self._session and now - max(probed_at, self._session.heard_at) > _PROBE_S:
-                    probed_at = now
+                message = self._socket.recv_multipart(copy=False) if self._socket.poll(100) else None
+                self._note_connections()
+                if message:
+                    # Only the parts that came over the wire know their connection.
+                    connection = self._connections.get(message[-1].get(zmq.SRCFD))
+                    self._handle(message[0].bytes, connection, [part.buffer for part in message[1:]])
+                if self._session:
                     self._check_controller(self._session)
         finally:
             self.close()
@@ -100,21 +104,28 @@ class Node:
         if self._socket.closed:
             return
         self._end_session()
+        self._socket.disable_monitor()
+        self._events.close(linger=0)
         self._socket.close(linger=200)
         if self._authenticator:
             self._authenticator.stop()
         self._context.term()
 
-    def _send(self, peer: bytes, parts: list[Any]) -> bool:
-        """Return whether the peer is still connected. What it is too slow to take is dropped, and it finds that out."""
-        try:
+    def _send(self, peer: bytes, parts: list[Any]) -> None:
+        """What a peer is too slow to take is dropped, and it finds that out."""
+        with suppress(zmq.ZMQError):
             self._socket.send_multipart([peer, *parts], zmq.NOBLOCK, copy=False)
-        except zmq.ZMQError as error:
-            return error.errno == zmq.EAGAIN
-        return True
+
+    def _note_connections(self) -> None:
+        while self._events.poll(0):
+            event = recv_monitor_message(self._events)
+            self._connections.pop(int(event["value"]), None)
+            if event["event"] == zmq.EVENT_ACCEPTED:
+                self._connections[int(event["value"])] = object()
 
     def _check_controller(self, session: _Session) -> None:
-        if self._send(session.peer, wire.encode(wire.Wait())):
+        """Nothing is sent to find out: an idle controller reads nothing, and it would pile up there."""
+        if session.connection in self._connections.values():
             session.heard_at = time.monotonic()
         elif time.monotonic() - session.heard_at > _GRACE_S:
             log.warning("The controller is gone.")
@@ -133,7 +144,7 @@ class Node:
     def _fail(self, peer: bytes, message: str, cause: str = "radio") -> None:
         self._send(peer, wire.encode(wire.Failure(cause, message)))
 
-    def _handle(self, peer: bytes, parts: list[Any]) -> None:
+    def _handle(self, peer: bytes, connection: object, parts: list[Any]) -> None:
         try:
             message = wire.decode(parts)
         except wire.OtherVersion as error:
@@ -142,7 +153,7 @@ class Node:
             return None  # the controller's next ping shows what is missing
         body, session = message.body, self._session
         if isinstance(body, wire.Hello):
-            return self._greet(peer, body, message.arrays)
+            return self._greet(peer, connection, body, message.arrays)
         if session and isinstance(body, wire.TruthWanted) and body.session == session.name:
             session.truth_peer = peer
             self._send(peer, wire.encode(wire.Wait()))
@@ -161,9 +172,9 @@ class Node:
             self._send(peer, wire.encode(wire.Status(-1, session.sent)))
         return None
 
-    def _greet(self, peer: bytes, hello: wire.Hello, arrays: dict[str, np.ndarray]) -> None:
+    def _greet(self, peer: bytes, connection: object, hello: wire.Hello, arrays: dict[str, np.ndarray]) -> None:
         if self._session and self._session.name != hello.session:
-            if self._send(self._session.peer, wire.encode(wire.Wait())):
+            if self._session.connection in self._connections.values():
                 return self._fail(peer, "The node is busy with another controller. Wait for that run to end.")
             self._end_session()
         if self._session is None:
@@ -171,12 +182,12 @@ class Node:
                 return self._fail(peer, "The node was restarted, so its air clock began anew and the run cannot go on.")
             self._send(peer, wire.encode(wire.Wait()))
             try:
-                self._session = _Session(hello.session, peer, self._open(arrays), time.monotonic())
+                self._session = _Session(hello.session, peer, self._open(arrays), connection, time.monotonic())
             except Exception as error:  # one controller's failure must not end the node
                 self._send(peer, wire.encode(_failure(error, -1)))
                 return None
         session = self._session
-        session.peer, session.heard_at = peer, time.monotonic()
+        session.peer, session.connection, session.heard_at = peer, connection, time.monotonic()
         self._send(peer, wire.encode_welcome(session.front_end.capabilities, knows_truth(session.front_end)))
         return None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.frontend import Frame
-from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint, air_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ def dwells_of(frame: Frame, regressors: ComplexArray, known: BoolArray) -> Dwell
     inverse = np.linalg.inv(gram + (1e-9 * energy + (energy == 0))[:, None, None] * np.eye(size))
     fitted = inverse @ (adjoint(pilots) @ samples)
     rest, enough = samples - pilots @ fitted, (counts > size) & (energy > 0)
-    firsts = frame.start + frame.block * np.arange(blocks)
+    firsts = air_times(frame.start, blocks, frame.block)
     ends = np.minimum(firsts + frame.block, frame.end) - 1
     return Dwells(
         ends=ends,

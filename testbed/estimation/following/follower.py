@@ -132,11 +132,15 @@ class Follower:
         if self._steering.pending:
             self._steering.pending.popleft()
 
+    def restart(self) -> None:
+        for user in self._users:
+            user.restart()
+        self._time = None
+
     def use(self, frame: Frame) -> list[Estimates]:
         self._silent = (self._silent + 1) * (not frame.pilot_found)
         if self._silent == _SILENT_CAPTURES:
-            for user in self._users:
-                user.restart()
+            self.restart()
             self._presence.note(frame.end - 1, [False] * len(self._users))
         shift = self._shift(frame) if self._captures and frame.pilot_found else 0
         regressors, known = self._signal.of(frame, shift)

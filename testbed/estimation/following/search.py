@@ -83,7 +83,7 @@ class Search:
             )
         size = 8 * self._window
         laid = np.zeros((size, *known.shape), np.complex64)
-        np.add.at(laid, np.round(times).astype(int) % size, matches)
+        np.add.at(laid, np.round(times).astype(np.int64) % size, matches)
         sums = fft.fft(laid, axis=0)
         evidence = np.sum((sums.real**2 + sums.imag**2) / known, axis=1)
         turns = 2 * np.pi * np.fft.fftfreq(size)

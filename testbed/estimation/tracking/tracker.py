@@ -125,7 +125,7 @@ class Tracker:
     def _rows(
         self, frame: Frame, first: int, count: int, rows: list[tuple[ComplexArray, float, float, int]]
     ) -> StateEstimates:
-        edges = np.append(np.arange(first, first + count, frame.block), first + count)
+        edges = np.append(np.arange(first, first + count, frame.block, dtype=np.int64), first + count)
         states, errors, energy, dimensions = (np.array(column) for column in zip(*rows, strict=True))
         return StateEstimates(
             self.model, frame.start + edges[1:] - 1, np.diff(edges), states, errors, energy, dimensions
@@ -257,7 +257,7 @@ class Tracker:
             span, states, errors = frame.block, gains.block_ends(starts, flat), np.tile(gains.errors, len(periods))
             only_first = np.arange(len(gains.errors)) == 0
             energy, sizes = np.outer(energy, only_first).ravel(), np.outer(sizes, only_first).ravel()
-        symbols = frame.start + first - 1 + np.arange(span, count + 1, span)
+        symbols = frame.start + first - 1 + np.arange(span, count + 1, span, dtype=np.int64)
         return StateEstimates(self.model, symbols, np.full(len(states), span), states, errors, energy, sizes)
 
 

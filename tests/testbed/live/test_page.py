@@ -19,7 +19,7 @@ def chromium(profile):
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     for flag in [*flags.split(), "disable-sync", "window-size=1400,900", f"user-data-dir={profile}"]:
         options.add_argument(f"--{flag}")
-    if os.geteuid() == 0:
+    if os.name == "posix" and os.geteuid() == 0:
         options.add_argument("--no-sandbox")
     return webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
 

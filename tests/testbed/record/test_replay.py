@@ -1,5 +1,4 @@
 import json
-import resource
 import signal
 import warnings
 from pathlib import Path
@@ -11,7 +10,7 @@ import sigmf
 from drivers import InputError
 from testbed import Result, replay, run
 from tests.fault_proxy import Faults, relay
-from tests.support import array_capture, reference_scene, saved, serving, small, wait_until
+from tests.support import SIGKILL, array_capture, reference_scene, saved, serving, small, wait_until
 
 LONG = ("--set", "tracker.symbols=99999999", "--set", "tracker.max_estimates=100000", "--record", "--out", "run")
 
@@ -70,18 +69,21 @@ def test_recording_of_every_simulated_element_can_be_replayed_through_beams():
     assert summary["steady_predicted_mse_db"] > summary["steady_bound_db"] + 0.2
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, SIGKILL])
+@pytest.mark.posix
 def test_what_was_recorded_before_a_signal_opens_and_replays(processes, number):
     process, journal = processes.testbed("run", saved(small()), *LONG), Path("run/recording.frames.jsonl")
     wait_until(lambda: journal.exists() and journal.read_text().count("\n") > 3)
     process.send_signal(number)
-    assert process.wait(30) == (-9 if number == signal.SIGKILL else 130)
+    assert process.wait(30) == (-9 if number == SIGKILL else 130)
     np.testing.assert_allclose(replay("run").channel[:252], run(small()).channel, atol=1e-5)
-    if number != signal.SIGKILL:
+    if number != SIGKILL:
         assert validated("run").sample_count == Result.load("run").summary["symbols"]
 
 
 def test_what_was_recorded_before_the_disk_filled_opens_and_replays(processes):
+    resource = pytest.importorskip("resource")
+
     def fill_at_a_megabyte():
         resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))
 

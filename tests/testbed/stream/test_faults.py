@@ -90,6 +90,7 @@ def test_missing_node_is_status_3(cli):
     assert "No node answers" in cli("run", "paper", *as_options(settings), status=3).err
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("fate", ["killed", "frozen", "restarted"])
 def test_node_that_fails_ends_the_run_within_ten_seconds_with_its_results(processes, fate):
     file, address, failed_at = saved(SCENE), free_address(), []
