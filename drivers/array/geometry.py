@@ -51,20 +51,20 @@ class Geometry:
         table = read_table(Path(path))
         named = [re.fullmatch(r"([xyz])[\s_(\[]*(\w*)[)\]]?", name) for name in table.header or []]
         axes = {match[1]: (column, match[2]) for column, match in enumerate(named) if match}
-        if not axes and table.values.shape[1] == 3:
+        if not axes and table.width == 3:
             axes = {axis: (column, "") for column, axis in enumerate("xyz")}
-        if not axes or table.values.imag.any():
+        if not axes or any(table.column(column).imag.any() for column, _ in axes.values()):
             raise InputError(
-                f"{path} has {table.values.shape[1]} columns, but positions are three real numbers a row. "
+                f"{path} has {table.width} columns, but positions are three real numbers a row. "
                 "Give x, y, z in metres, or name the columns in a header."
             )
-        if len(table.values) > MAX_ELEMENTS:
-            raise InputError(f"{path} lists {len(table.values)} elements, above the limit of {MAX_ELEMENTS}.")
-        positions = np.zeros((len(table.values), 3))
+        if len(table.rows) > MAX_ELEMENTS:
+            raise InputError(f"{path} lists {len(table.rows)} elements, above the limit of {MAX_ELEMENTS}.")
+        positions = np.zeros((len(table.rows), 3))
         for axis, (column, unit) in axes.items():
             if unit not in _UNITS_M:
                 raise InputError(f"{path}: column {axis} is in {unit!r}. Use m, cm or mm.")
-            positions[:, "xyz".index(axis)] = table.values[:, column].real * _UNITS_M[unit]
+            positions[:, "xyz".index(axis)] = table.column(column).real * _UNITS_M[unit]
         return cls(positions, carrier_hz)
 
     @property
