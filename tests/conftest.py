@@ -91,7 +91,7 @@ def cli(capfd, monkeypatch):
         with pytest.raises(SystemExit) as ended:
             main()
         outcome = Outcome(ended.value.code or 0, *capfd.readouterr())
-        assert outcome.status == status, outcome
+        assert outcome.status in (status if isinstance(status, tuple) else (status,)), outcome
         return outcome
 
     return call

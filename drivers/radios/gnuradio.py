@@ -13,6 +13,7 @@ import zmq
 from drivers.driver import Driver, RadioOptions, Setup
 from drivers.frontend import FrontEnd
 from drivers.iq.opening import open_iq, stream_traits
+from drivers.iq.pmt import leaves
 from drivers.iq.source import Chunk, IqSource
 from drivers.support.addresses import zmq_address
 from drivers.support.errors import InputError, RadioError, require
@@ -23,29 +24,6 @@ from drivers.support.sockets import open_socket
 
 _HEADER = struct.Struct("<HBQQ")
 _MAGIC, _VERSION = 0x5FF0, 1
-_SCALAR_BYTES = {0x00: 0, 0x01: 0, 0x06: 0, 0x03: 4, 0x04: 8, 0x05: 16, 0x0B: 8, 0x0D: 8}
-_UNIFORM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
-_SYMBOL, _PAIRS, _SEQUENCES, _UNIFORM = 0x02, (0x07, 0x09), (0x08, 0x0C), 0x0A
-
-
-def _skip_values(message: bytes, place: int, count: int) -> int:
-    """Return where `count` serialised PMTs end. It counts instead of recursing, so nesting cannot overflow it."""
-    while count:
-        kind, place, count = message[place], place + 1, count - 1
-        if kind in _SCALAR_BYTES:
-            place += _SCALAR_BYTES[kind]
-        elif kind == _SYMBOL:
-            place += 2 + struct.unpack_from(">H", message, place)[0]
-        elif kind in _PAIRS:
-            count += 2
-        elif kind in _SEQUENCES:
-            count, place = count + struct.unpack_from(">I", message, place)[0], place + 4
-        elif kind == _UNIFORM:
-            subtype, length, padding = struct.unpack_from(">BIB", message, place)
-            place += 6 + padding + length * _UNIFORM_BYTES[subtype]
-        else:
-            raise RadioError(f"A GNU Radio tag has the unknown type {kind:#04x}.")
-    return place
 
 
 def _has_header(message: bytes) -> bool:
@@ -62,9 +40,11 @@ def parse_message(message: bytes, channels: int, tags: bool) -> tuple[int | None
         place = _HEADER.size
         try:
             for _ in range(count):
-                place = _skip_values(message, place + 8, 3)
+                place = max(end for _, end in leaves(message, place + 8, 3))
         except (IndexError, struct.error):
             place = len(message) + 1
+        except ValueError as error:
+            raise RadioError(f"A GNU Radio tag has {error}.") from error
         if place > len(message):
             raise RadioError("A GNU Radio message ends inside its tags.")
     if (len(message) - place) % (8 * channels):

@@ -36,3 +36,7 @@ def blaming(source: object) -> Iterator[None]:
         if str(error).startswith(f"{source}: "):
             raise
         raise InputError(f"{source}: {error}") from error
+
+
+class UselessRecording(InputError, RadioError):
+    """What would be the radio's fault is, in a recording, the file's. Commands exit with status 2."""

@@ -2,10 +2,12 @@
 
 import codecs
 import os
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
@@ -21,6 +23,11 @@ def require_file(path: Path) -> int:
         problem = "is a folder, not a file" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {problem}. Check the path.")
     return path.stat().st_size
+
+
+def in_number_order(name: str) -> str:
+    """A key that sorts channel2 before channel10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(12), name)
 
 
 def read_text(path: Path, legacy: bool = False) -> str:
@@ -52,15 +59,15 @@ def decode_text(data: bytes, name: object, legacy: bool = False) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def map_npy(path: Path) -> NDArray[Any]:
-    """Open a numeric .npy file without reading it."""
+def map_npy(path: Path, pairs: bool = False) -> NDArray[Any]:
+    """Open a numeric .npy file without reading it. `pairs` admits records of two fields."""
     require_file(path)
     try:
         array = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, OSError, EOFError, SyntaxError) as error:
+    except (ValueError, OSError, EOFError, SyntaxError, TokenError, TypeError, OverflowError) as error:
         cause = "is truncated" if "mmap length" in str(error) else f"is not a .npy file of numbers ({error})"
         raise InputError(f"{path} {cause}. Copy it again, or save it with numpy.save.") from error
-    if array.dtype.kind not in "iufc":
+    if array.dtype.kind not in "iufc" and not (pairs and len(array.dtype.names or ()) == 2):
         raise InputError(f"{path} holds {array.dtype}, not numbers. Save a numeric array with numpy.save.")
     return array
 
@@ -75,7 +82,7 @@ def load_npz(path: Path) -> dict[str, NDArray[Any]]:
             return {name: arrays[name] for name in arrays.files}
     except InputError:
         raise
-    except (zipfile.BadZipFile, ValueError, OSError, EOFError, MemoryError) as error:
+    except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
         raise InputError(f"{path} is truncated or is not an .npz file of plain arrays ({error}).") from error
 
 

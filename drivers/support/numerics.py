@@ -75,3 +75,10 @@ def runs_of(values: IntArray) -> list[tuple[slice, int]]:
 def air_times(start: int, count: int, step: int = 1) -> IntArray:
     """NumPy's own integers have 32 bits on a 32-bit Raspberry Pi, which a kit's symbols fill in 48 minutes."""
     return start + step * np.arange(count, dtype=np.int64)
+
+
+def fourier_series(lines: ComplexArray, first_line: int, cycles_per_step: float, count: int) -> ComplexArray:
+    """Return Σ_k lines[..., k] exp(j 2π (first_line + k) · cycles_per_step · n) for n below `count`, at any step."""
+    from scipy.signal import czt  # slow to import
+
+    return czt(lines, count, np.exp(2j * np.pi * cycles_per_step)) * oscillator(first_line * cycles_per_step, count)

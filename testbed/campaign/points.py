@@ -10,7 +10,7 @@ from typing import Any
 
 import tomli_w
 
-from drivers.radios.recording.formats import matching
+from drivers.radios.recording.formats import files_of, matching
 from drivers.support.errors import TestbedError
 from drivers.support.limits import check_loadable
 from testbed.experiment.loading import as_document, path_keys
@@ -55,13 +55,8 @@ def input_files(experiment: Experiment) -> list[Path]:
     for path in (file for paths in _named_paths(experiment).values() for named in paths for file in matching(named)):
         if path.is_dir():
             files.update(path.glob("*_val.pkl"))
-        elif path.suffix == ".sigmf-collection":
-            files.update([path, *path.parent.glob("*.sigmf-meta"), *path.parent.glob("*.sigmf-data")])
         else:
-            base = path.with_suffix("") if path.suffix.startswith(".sigmf-") else path
-            files.update(
-                each for each in (path, Path(f"{base}.sigmf-meta"), Path(f"{base}.sigmf-data")) if each.is_file()
-            )
+            files.update(files_of(path))
     return sorted(files)
 
 

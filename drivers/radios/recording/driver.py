@@ -8,6 +8,7 @@ from pydantic import Field
 from drivers.driver import Driver, RadioOptions, Setup, Traits
 from drivers.frontend import FrontEnd
 from drivers.iq.opening import open_iq
+from drivers.radios.recording.datatypes import Datatype
 from drivers.radios.recording.formats import Hints, open_recording
 from drivers.radios.recording.recording import RecordingSource
 from drivers.support.errors import require
@@ -16,11 +17,14 @@ from drivers.support.keys import AnyCase
 
 class RecordingOptions(RadioOptions):
     path: Path | Annotated[list[Path], Field(min_length=1)] | None = None
+    datatype: str | None = None
     variable: str | None = None
     layout: Annotated[Literal["samples-first", "channels-first"], AnyCase] | None = None
 
 
 def _traits(options: RecordingOptions, has_waveform: bool, _: object) -> Traits:
+    if options.datatype is not None:
+        Datatype.named(options.datatype, "frontend.datatype")
     require(options.path, "the recording driver needs frontend.path. Name the capture.")
     return Traits(takes_captures=has_waveform, raw_iq=True, repeatable=True)
 
@@ -28,7 +32,7 @@ def _traits(options: RecordingOptions, has_waveform: bool, _: object) -> Traits:
 def _open(setup: Setup) -> FrontEnd:
     options: RecordingOptions = setup.options
     paths = options.path if isinstance(options.path, list) else [options.path or Path()]
-    recording = open_recording(paths, Hints(options.variable, options.layout, options.channels))
+    recording = open_recording(paths, Hints(options.variable, options.layout, options.channels, options.datatype))
     require(
         recording.channels > 1,
         f"{paths[0]} has one channel, and an array needs at least two. "

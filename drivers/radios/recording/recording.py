@@ -1,8 +1,9 @@
 """A capture on disk, whatever its format, read piece by piece."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from drivers.support.errors import EndOfStream, InputError
 from drivers.support.numerics import ComplexArray, RealArray
 
 _CHUNK_VALUES = 1 << 19
+_LARGEST = 1e15
 
 
 @dataclass(eq=False, kw_only=True)
@@ -24,7 +26,65 @@ class Recording:
     carrier_hz: float | None = None
     positions_m: RealArray | None = None
     warnings: list[str] = field(default_factory=list)
+    first_element: int = 0  # of a larger array, of which this file holds a part
     close: Callable[[], None] = lambda: None
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a file does not say itself."""
+
+    variable: str | None = None
+    layout: str | None = None  # "samples-first" or "channels-first"
+    channels: int | None = None  # interleaved in one raw file
+    datatype: str | None = None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Rows that follow one another in time."""
+
+    read: Callable[[int, int], ComplexArray]
+    samples: int
+    lost: int = 0  # samples of the original stream that are missing before it
+
+
+def checked_rows(recording: Recording, first: int, end: int) -> ComplexArray:
+    """Return complex64 rows, with NaN for values so large that their squares would overflow."""
+    with np.errstate(all="ignore"):
+        samples = np.array(recording.read(first, end), np.complex64, order="C")
+        if not abs(samples.view(np.float32)).max() < _LARGEST:
+            samples[~(abs(samples) < _LARGEST)] = np.nan
+    return samples
+
+
+def end_to_end(like: Recording, pieces: list[Piece]) -> Recording:
+    """Return a recording of these pieces, and otherwise like the one given."""
+    edges = np.cumsum([0, *(piece.samples for piece in pieces)], dtype=np.int64)
+    lost = np.cumsum([0, *(min(piece.lost, 1 << 44) for piece in pieces[1:])], dtype=np.int64)
+
+    def read(first: int, end: int) -> ComplexArray:
+        touched = range(int(np.searchsorted(edges, first, side="right")) - 1, int(np.searchsorted(edges, end)))
+        spans = ((index, max(first - edges[index], 0), min(end, edges[index + 1]) - edges[index]) for index in touched)
+        return np.concatenate([pieces[index].read(int(low), int(high)) for index, low, high in spans])
+
+    gaps = [(int(edges[index]), int(edges[index] + lost[index])) for index in np.flatnonzero(np.diff(lost)) + 1]
+    return replace(like, samples=int(edges[-1]), read=read, gaps=gaps)
+
+
+def positive(value: Any) -> float | None:
+    """Return a rate or a frequency from a file's metadata, if it is one."""
+    try:
+        return float(value) if 1e-3 < float(value) < 1e15 else None
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def retuned(name: object, row: int, before_hz: float, after_hz: float) -> str:
+    return (
+        f"{name} changes frequency at sample {row}, from {before_hz / 1e6:g} to {after_hz / 1e6:g} MHz. "
+        "That is another channel, so only what comes before it is used."
+    )
 
 
 class RecordingSource(IqSource):
@@ -32,7 +92,7 @@ class RecordingSource(IqSource):
         self._recording, self.channels, self._row = recording, recording.channels, 0
         self.sample_rate_hz, self.carrier_hz = recording.sample_rate_hz, recording.carrier_hz
         self.positions_m, self.length, self.warnings = recording.positions_m, recording.samples, recording.warnings
-        self._rows, self._places = np.array([(0, 0), *recording.gaps, (recording.samples, 0)]).T
+        self._rows, self._places = np.array([(0, 0), *recording.gaps, (recording.samples, 0)], np.int64).T
 
     def next_chunk(self) -> Chunk:
         recording, first = self._recording, self._row
@@ -40,7 +100,7 @@ class RecordingSource(IqSource):
             raise EndOfStream("The recording has ended.")
         segment = np.searchsorted(self._rows, first, side="right") - 1
         self._row = int(min(first + max(_CHUNK_VALUES // self.channels, 1), self._rows[segment + 1]))
-        samples = np.ascontiguousarray(recording.read(first, self._row), np.complex64)
+        samples = checked_rows(recording, first, self._row)
         clipped = recording.full_scale is not None and bool(abs(samples.view(np.float32)).max() >= recording.full_scale)
         return Chunk(int(self._places[segment] + first - self._rows[segment]), samples, clipped)
 
@@ -60,6 +120,14 @@ def read_rows(path: Path, dtype: np.dtype, width: int, offset: int = 0) -> Calla
     return read
 
 
+def _joined_positions(parts: list[Recording]) -> RealArray | None:
+    """Each part may give its own elements' positions, or the whole array's."""
+    given = [part.positions_m for part in parts if part.positions_m is not None]
+    if [len(each) for each in given] == [part.channels for part in parts]:
+        return np.concatenate(given)
+    return next((each for each in given if len(each) == sum(part.channels for part in parts)), None)
+
+
 def side_by_side(parts: list[Recording], name: object) -> Recording:
     """Join recordings of some channels each into one."""
     if len(parts) == 1:
@@ -73,6 +141,14 @@ def side_by_side(parts: list[Recording], name: object) -> Recording:
         )
     if any(part.gaps != parts[0].gaps for part in parts):
         raise InputError(f"{name}: the channels lost different samples, so they are no longer in step.")
+    for what in ("sample_rate_hz", "carrier_hz"):
+        if len(stated := {getattr(part, what) for part in parts} - {None}) > 1 and max(stated) > 1.0001 * min(stated):
+            raise InputError(f"{name}: the channels differ in {what}, from {min(stated):g} to {max(stated):g}.")
+
+    def close() -> None:
+        for part in parts:
+            part.close()
+
     return Recording(
         samples=min(lengths),
         channels=sum(part.channels for part in parts),
@@ -81,6 +157,7 @@ def side_by_side(parts: list[Recording], name: object) -> Recording:
         full_scale=parts[0].full_scale,
         sample_rate_hz=parts[0].sample_rate_hz,
         carrier_hz=parts[0].carrier_hz,
-        positions_m=parts[0].positions_m,
+        positions_m=_joined_positions(parts),
         warnings=warnings,
+        close=close,
     )

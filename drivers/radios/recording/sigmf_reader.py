@@ -7,7 +7,6 @@ the cause, and refuses harmless faults. That package still judges the metadata.
 import hashlib
 import json
 import posixpath
-import re
 import tarfile
 import tempfile
 import warnings
@@ -20,7 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from drivers.radios.recording.recording import Recording, read_rows, side_by_side
+from drivers.radios.recording.datatypes import Datatype, interleaved
+from drivers.radios.recording.recording import Piece, Recording, end_to_end, positive, read_rows, retuned, side_by_side
 from drivers.support.errors import InputError
 from drivers.support.files import decode_text, require_file
 from drivers.support.limits import MAX_ELEMENTS, MAX_TEXT_BYTES, check_loadable
@@ -145,9 +145,9 @@ def _collection(member: _Member, find: Finder) -> Recording:
         if digest and str(digest).lower() != meta.sha512():
             raise InputError(f"{meta.name} does not match its checksum in {member.name}. It was changed or damaged.")
         parts.append(_recording(meta, base, find))
-    joined = side_by_side(parts, member.name)
-    if (positions := _positions(fields)) is not None:
-        joined.positions_m = positions
+    joined = side_by_side(sorted(parts, key=lambda part: part.first_element), member.name)
+    if joined.positions_m is None:  # the streams' own take priority
+        joined.positions_m = _positions(fields)
     return joined
 
 
@@ -165,77 +165,81 @@ def _recording(meta: _Member, base: str, find: Finder) -> Recording:
 
 def _interpret(document: Any, name: str, base: str, find: Finder) -> Recording:
     fields, captures = document["global"], document.get("captures") or [{}]
-    form = re.fullmatch(
-        r"([rc])(?:([fiu])(16|32|64)_([lb])e|([iu])(8)(?:_[lb]e)?)", fields["core:datatype"].strip().lower()
-    )
-    if not form:
-        raise InputError(
-            f"{name}: core:datatype is {fields['core:datatype']!r}, which SigMF does not define. Try cf32_le."
-        )
-    kind, bits = form[2] or form[5], int(form[3] or form[6])
-    dtype, parts = np.dtype(f"{'>' if form[4] == 'b' else '<'}{kind}{bits // 8}"), 2 if form[1] == "c" else 1
+    datatype = Datatype.named(fields["core:datatype"], f"{name}: core:datatype")
     channels = int(fields.get("core:num_channels", 1))
     if not 0 < channels <= MAX_ELEMENTS:
         raise InputError(f"{name}: core:num_channels is {channels}; 1 to {MAX_ELEMENTS} are allowed.")
     if any(capture.get("core:header_bytes") for capture in captures[1:]):
         raise InputError(f"{name} has headers between its samples, which are not supported. Convert it to plain SigMF.")
-    dataset = fields.get("core:dataset")
-    data = find(str(Path(base).parent / Path(dataset).name) if dataset else f"{base}.sigmf-data")
-    header = int(captures[0].get("core:header_bytes", 0))
-    samples, spare = divmod(
-        data.size - header - int(fields.get("core:trailing_bytes", 0)), channels * parts * dtype.itemsize
+    data = find(_data_name(fields, base))
+    header, trailer = (
+        max(int(each), 0) for each in (captures[0].get("core:header_bytes", 0), fields.get("core:trailing_bytes", 0))
     )
-    unfinished = fields.get("beamspace:complete") is False
-    if (spare and not unfinished) or samples <= 0:
-        cause = (
-            "is empty" if samples <= 0 else f"is truncated: it ends {spare} bytes into a sample of {channels} channels"
-        )
-        raise InputError(f"{data.name} {cause}. Copy it again, or check core:datatype and core:num_channels.")
+    whole = interleaved(data.path, data.name, datatype, channels, data.offset + header, data.size - header - trailer)
     if fields.get("core:sha512") and fields["core:sha512"].lower() != data.sha512():
         raise InputError(
             f"{data.name} does not match its checksum, core:sha512. It is damaged or truncated: copy it again."
         )
-    rows, half_range = read_rows(data.path, dtype, channels * parts, data.offset + header), 2.0 ** (bits - 1)
-
-    def read(first: int, end: int) -> ComplexArray:
-        values = rows(first, end).astype(np.float32 if bits <= 16 or (kind, bits) == ("f", 32) else float)
-        if kind != "f":
-            values = (values - (half_range if kind == "u" else 0)) / half_range
-        return values.view(np.result_type(values, np.complex64)) if parts == 2 else values.astype(complex)
-
-    first_row = int(fields.get("core:offset", 0))
-    starts = [max(int(capture.get("core:sample_start", 0)) - first_row, 0) for capture in captures]
-    notes = [f"{Path(name).name} was not closed properly; what was written is used."] if unfinished else []
-    if max(starts) > samples and not unfinished:
-        notes.append(f"{Path(name).name} describes samples beyond the end of its data, which may be truncated.")
-    return Recording(
-        samples=samples,
-        channels=channels,
-        read=read,
-        gaps=_gaps(captures, starts, samples),
-        full_scale=None if kind == "f" else 1 - 1 / half_range,
-        sample_rate_hz=_positive(fields.get("core:sample_rate")),
-        carrier_hz=_positive(captures[0].get("core:frequency")),
-        positions_m=_positions(captures[0]),
-        warnings=notes,
-    )
+    whole.sample_rate_hz = positive(fields.get("core:sample_rate"))
+    whole.first_element = int(fields.get("spatial:channel_index", 0))
+    if fields.get("beamspace:complete") is False:
+        whole.warnings[:] = [f"{Path(name).name} was not closed properly; what was written is used."]
+    return _segments(whole, captures, fields, Path(name).name)
 
 
-def _gaps(captures: list[Any], starts: list[int], samples: int) -> list[tuple[int, int]]:
-    gaps, lost = [], 0
-    for capture, row in zip(captures, starts, strict=True):
-        place = int(capture.get("core:global_index", 0))
-        if row < samples and place > row + lost:
-            gaps.append((row, place))
-            lost = place - row
-    return sorted(gaps)
+def _data_name(fields: Any, base: str) -> str:
+    dataset = fields.get("core:dataset")
+    return str(Path(base).parent / Path(dataset).name) if dataset else f"{base}.sigmf-data"
 
 
-def _positive(value: Any) -> float | None:
+def dataset_of(meta: Path) -> Path:
+    """Return the file that holds a recording's samples."""
+    base = str(meta.with_suffix(""))
     try:
-        return float(value) if 0 < float(value) < np.inf else None
-    except (TypeError, ValueError):
-        return None
+        return Path(_data_name(_on_disk(str(meta)).document()["global"], base))
+    except (InputError, KeyError, TypeError, AttributeError):
+        return Path(f"{base}.sigmf-data")
+
+
+def _segments(whole: Recording, captures: list[Any], fields: Any, name: str) -> Recording:
+    """Keep the segments that hold the antennas' samples on the first frequency, each in its place in time."""
+    captures = sorted(captures, key=lambda capture: int(capture.get("core:sample_start", 0)))
+    stated = [int(capture.get("core:sample_start", 0)) for capture in captures]
+    offset = int(fields.get("core:offset", 0))
+    offset *= stated[-1] >= offset  # some recorders count from the file's own start all the same
+    starts = [0, *(min(max(start - offset, 0), whole.samples) for start in stated[1:]), whole.samples]
+    if stated[-1] - offset > whole.samples and fields.get("beamspace:complete") is not False:
+        whole.warnings.append(f"{name} describes samples beyond the end of its data, which may be truncated.")
+    pieces: list[Piece] = []
+    ahead = int(captures[0].get("core:global_index", stated[0])) - stated[0]  # of the original stream, over the file
+    lost = left_out = 0
+    for capture, start, first, end in zip(captures, stated, starts, starts[1:], strict=False):
+        jump = max(int(capture.get("core:global_index", start + ahead)) - start - ahead, 0)
+        ahead, lost, frequency = ahead + jump, lost + jump, positive(capture.get("core:frequency"))
+        if "spatial:calibration" in capture or end <= first:
+            lost, left_out = lost + end - first, left_out + end - first
+            continue
+        if whole.carrier_hz and frequency and abs(frequency - whole.carrier_hz) > 1:
+            whole.warnings.append(retuned(name, first, whole.carrier_hz, frequency))
+            break
+        whole.carrier_hz = whole.carrier_hz or frequency
+        whole.positions_m = _positions(capture) if whole.positions_m is None else whole.positions_m
+        pieces.append(Piece(_turned(whole, first, capture.get("spatial:phase_offset", 0)), end - first, lost))
+        lost = 0
+    if not pieces:
+        raise InputError(f"{name} holds nothing but calibration segments.")
+    if left_out:
+        whole.warnings.append(f"{name}: {left_out} samples in calibration segments were left out.")
+    if whole.positions_m is None:
+        whole.positions_m = _positions(captures[0])
+    return end_to_end(whole, pieces)
+
+
+def _turned(whole: Recording, row: int, offset_deg: Any) -> Callable[[int, int], ComplexArray]:
+    turn = np.broadcast_to(np.exp(-1j * np.radians(np.array(offset_deg, float))), whole.channels)
+    if (turn == 1).all():
+        return lambda first, end: whole.read(row + first, row + end)
+    return lambda first, end: whole.read(row + first, row + end) * turn
 
 
 def _positions(fields: Any) -> RealArray | None:
@@ -243,7 +247,7 @@ def _positions(fields: Any) -> RealArray | None:
         positions = np.array([each["point"] for each in fields["spatial:element_geometry"]], float)
     except (KeyError, TypeError, ValueError):
         return None
-    return positions if positions.shape[1:] == (3,) else None
+    return positions if positions.shape[1:] == (3,) and (abs(positions) < 1e6).all() else None
 
 
 def _schema_faults(document: Any, name: str) -> list[str]:

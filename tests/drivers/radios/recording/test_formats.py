@@ -131,13 +131,22 @@ def test_standard_gaps_keep_their_place_in_time():
     assert (result.summary["gaps"], result.summary["symbols_missed"], result.symbol[-1]) == (1, 4200, 5799)
 
 
-@pytest.mark.parametrize("form", ["sigmf", "archive", "npy transposed", "npz", "mat", "mat 7.3", "raw"])
+@pytest.mark.parametrize("form", ["archive", "npy transposed", "npz", "mat", "mat 7.3"])
 def test_truncated_file_is_called_truncated(form):
     keys = FORMS[form]()
     data = Path(keys["path"].replace("-meta", "-data"))
     data.write_bytes(data.read_bytes()[:30_003])
     with pytest.raises(InputError, match="truncated"):
         run(reference_scene(driver="recording", **keys))
+
+
+@pytest.mark.parametrize("form", ["sigmf", "raw"])
+def test_file_cut_in_mid_sample_is_used_to_its_last_whole_one(form):
+    keys = FORMS[form]()
+    data = Path(keys["path"].replace("-meta", "-data"))
+    data.write_bytes(data.read_bytes()[:30_003])
+    summary = run(reference_scene(driver="recording", **keys)).summary
+    assert summary["symbols"] == 30_000 // 40 and "truncated" in summary["warnings"][0]
 
 
 def test_wrong_checksum_is_named():
