@@ -7,6 +7,7 @@ import numpy as np
 
 from calibration.clipping import ClippingCount
 from calibration.looks import Look, take_look, window_symbols
+from calibration.snapshots import FEWEST_SNAPSHOTS
 from drivers.frontend import FrontEnd, Schedule
 from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray, IntArray, whitener
@@ -34,7 +35,9 @@ class Sweeper:
         self.dwell = max(
             int(np.ceil(self._least / pilot_share)),
             capabilities.shortest_dwell,
-            0 if capabilities.contiguous else _CAPTURE_SYMBOLS,
+            0
+            if capabilities.contiguous
+            else min(_CAPTURE_SYMBOLS, (capabilities.length or 1 << 30) // (2 * FEWEST_SNAPSHOTS)),
         )
         self.applied = capabilities.limits.realise(self.sets).copy()
         self.clipping = ClippingCount(capabilities)

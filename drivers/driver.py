@@ -29,6 +29,7 @@ class RadioOptions(Table):
     address: str | None = None
     channels: Elements | None = None
     realign: bool = False
+    swap_iq: bool = False
     options: dict[str, Any] = {}
 
     def required_address(self) -> str:

@@ -83,6 +83,8 @@ class Frame:
     clipped: bool = False
     overflow: bool = False
     missed: int = 0  # symbols that the source lost just before this frame
+    notes: tuple[str, ...] = ()  # warnings about the source, each given once
+    clock_offset_ppm: float | None = None  # of the transmitter, as far as it is known by now
     origin: int = 0  # the air time at which the node that took it began, and with it the pilots
     offsets: RealArray | None = None  # each user's remaining frequency offset, in cycles a symbol
     reference: ComplexArray | None = None  # (symbols,), the known signal where it is received

@@ -8,7 +8,8 @@ import numpy as np
 from drivers.array.weights import apply_weights
 from drivers.frontend import Capabilities, Frame, Schedule
 from drivers.support.numerics import ComplexArray, RealArray
-from drivers.waveform.sync import MARGIN, Receiver
+from drivers.waveform.matched import MARGIN
+from drivers.waveform.sync import Receiver
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Capture:
     clipped: bool = False
     overflow: bool = False
     missed: int = 0
+    notes: tuple[str, ...] = ()
 
 
 class Radio(Protocol):
@@ -42,9 +44,13 @@ class CapturingFrontEnd:
         weights, period = self.capabilities.limits.realise(schedule.weights[:1]), self.receiver.period
         taken = self.radio.acquire(weights[0], self.receiver.samples_needed(schedule.symbols), schedule.idle)
         aligned = self.receiver.receive(taken.samples, schedule.symbols)
+        if go_on := getattr(self.radio, "go_on_from", None):  # a stream, whose samples are all counted
+            go_on(schedule.symbols if aligned.next_start is None else aligned.next_start)
+            if aligned.found:
+                self.receiver.clock.note_timing(taken.time + aligned.middle, aligned.variance)
         # The clock places the frame roughly; the pilot places it within their period.
         start = max(round(taken.time) + MARGIN - period // 2, self._end)
-        start += (aligned.code_phase - start) % period
+        start += (aligned.code_phase - start) % period * (aligned.found or not go_on)
         self._sequence, self._end = self._sequence + 1, start + schedule.symbols
         samples, digital = np.ascontiguousarray(aligned.samples, np.complex64), self.capabilities.digital
         return Frame(
@@ -58,6 +64,8 @@ class CapturingFrontEnd:
             clipped=taken.clipped,
             overflow=taken.overflow,
             missed=taken.missed,
+            notes=taken.notes,
+            clock_offset_ppm=self.receiver.clock.ppm,
             offsets=None if aligned.frequencies is None else aligned.frequencies - aligned.frequencies.mean(),
             elements=samples if digital and schedule.keep_elements else None,
         )

@@ -16,7 +16,9 @@ class DcBlocker:
 
     def remove(self, samples: ComplexArray) -> ComplexArray:
         """`samples` is (samples, channels)."""
-        if len(samples) and np.isfinite(mean := samples.mean(axis=0)).all():
+        if len(samples):
+            mean = samples.mean(axis=0, dtype=complex)
+            mean = mean if np.isfinite(mean).all() else np.nan_to_num(samples, nan=0, posinf=0, neginf=0).mean(axis=0)
             self._samples = min(self._samples, _MEMORY) + len(samples)
             self._mean = self._mean + (mean - self._mean) * len(samples) / self._samples
-        return samples - self._mean
+        return samples - np.asarray(self._mean, samples.dtype)

@@ -1,5 +1,7 @@
 """Any stream of coherent channels as a fully digital front end, with weights applied in software."""
 
+import math
+
 import numpy as np
 
 from drivers.array.weights import apply_weights
@@ -34,6 +36,7 @@ class DigitalFrontEnd:
             block=schedule.block,
             clipped=chunk.clipped,
             missed=missed,
+            notes=self._stream.take_notes(),
             reference=reference,
             elements=elements if schedule.keep_elements else None,
         )
@@ -43,19 +46,24 @@ class DigitalFrontEnd:
 
 
 class StreamRadio:
-    """An oversampled source, cut into captures for the receive chain."""
+    """An oversampled source, cut into captures for the receive chain. They overlap, so that no symbol is lost."""
 
-    def __init__(self, stream: Reblocker, samples_per_symbol: int) -> None:
+    def __init__(self, stream: Reblocker, samples_per_symbol: float) -> None:
         self._stream, self._per_symbol = stream, samples_per_symbol
 
     def acquire(self, weights: ComplexArray, samples: int, idle: int = 0) -> Capture:
-        chunk, missed = self._stream.read(samples, idle * self._per_symbol)
+        chunk, missed = self._stream.read(samples, round(idle * self._per_symbol))
         while len(chunk.samples) < samples:
             wasted = len(chunk.samples)
             chunk, lost = self._stream.read(samples)
             missed += wasted + lost
-        finite = np.nan_to_num(chunk.samples.T, nan=0, posinf=0, neginf=0)
-        return Capture(finite, chunk.start / self._per_symbol, chunk.clipped, missed=-(-missed // self._per_symbol))
+        self._last, finite = chunk, np.nan_to_num(chunk.samples.T, nan=0, posinf=0, neginf=0)
+        missed, notes = math.ceil(missed / self._per_symbol), self._stream.take_notes()
+        return Capture(finite, chunk.start / self._per_symbol, chunk.clipped, missed=missed, notes=notes)
+
+    def go_on_from(self, symbols: float) -> None:
+        """Start the next capture so many symbols after the start of the last."""
+        self._stream.give_back(self._last.after(round(symbols * self._per_symbol)))
 
     def close(self) -> None:
         self._stream.source.close()

@@ -1,22 +1,19 @@
 """Finding channels that are out of step with one another."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import fft
 
-from drivers.iq.source import Chunk, IqSource, Stage
 from drivers.support.numerics import ComplexArray, IntArray
 
 
-def channel_lags(samples: ComplexArray) -> IntArray:
+def channel_lags(samples: ComplexArray, echoes: int = 0) -> IntArray:
     """Return each channel's lag behind the first, in samples; positive is late.
 
     A lag is reported only where it correlates clearly better than none, so that noise, tones and repeating
-    pilots, which match at many lags or at none, read as in step.
+    pilots, which match at many lags or at none, read as in step. Lags up to `echoes` are the channel's.
     """
-    count = len(samples)
-    centred = np.nan_to_num(samples - np.nan_to_num(samples).mean(axis=0)).T
+    count, samples = len(samples), np.nan_to_num(samples, nan=0, posinf=0, neginf=0).astype(complex)
+    centred = (samples - samples.mean(axis=0)).T
     size = fft.next_fast_len(2 * count)
     power = np.mean(abs(centred) ** 2, axis=1)
     anchor = int(np.argmax(power > 1e-6 * power.max()))
@@ -29,7 +26,21 @@ def channel_lags(samples: ComplexArray) -> IntArray:
         near = (
             match[np.arange(-2, 3) % size].max() if abs(best) > 8 else match[0]
         )  # echoes a few samples apart are no slip
-        if match[best] > 1.5 * near and match[best] > 7 * np.median(match[candidates]):
+        # A repeating signal matches again a period on. Its sidelobes do that too, so it must match well.
+        repeats = np.sum(match[candidates] > 0.7 * match[best]) > 2 * np.sum(
+            match[np.arange(best - 40, best + 41) % size] > 0.7 * match[best]
+        )
+        weak = (
+            repeats
+            and match[best] < 0.5 * count * np.sqrt(power[anchor] * power[index])
+            and match[best] < 4 * np.quantile(match[candidates], 0.9)
+        )
+        if (
+            abs(best) > echoes
+            and not weak
+            and match[best] > 1.5 * near
+            and match[best] > 7 * np.median(match[candidates])
+        ):
             lags[index] = best
     return lags
 
@@ -37,23 +48,3 @@ def channel_lags(samples: ComplexArray) -> IntArray:
 def describe_lags(lags: IntArray) -> str:
     listed = ", ".join(f"channel {channel} by {lag:+d}" for channel, lag in enumerate(lags) if lag)
     return f"Channels are out of step with channel 0, in samples: {listed}."
-
-
-class Realigned(Stage):
-    """A source with each channel's lag, in samples, taken off."""
-
-    def __init__(self, source: IqSource, lags: IntArray) -> None:
-        super().__init__(source)
-        self._offsets = lags - lags.min()
-        self._earliest = int(lags.min())
-        self._tail: Chunk | None = None
-
-    def next_chunk(self) -> Chunk:
-        span = int(self._offsets.max())
-        chunk = self.source.next_chunk()
-        if self._tail is not None and self._tail.end == chunk.start:
-            chunk = Chunk(self._tail.start, np.concatenate([self._tail.samples, chunk.samples]), chunk.clipped)
-        count = max(len(chunk.samples) - span, 0)
-        self._tail = replace(chunk, start=chunk.start + count, samples=chunk.samples[count:])
-        columns = [chunk.samples[offset : offset + count, channel] for channel, offset in enumerate(self._offsets)]
-        return Chunk(chunk.start - self._earliest, np.stack(columns, axis=1), chunk.clipped)

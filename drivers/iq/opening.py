@@ -9,10 +9,16 @@ from drivers.array.geometry import Geometry
 from drivers.driver import Setup, Traits
 from drivers.frontend import Capabilities, FrontEnd
 from drivers.iq.capturing import CapturingFrontEnd, for_captures
+from drivers.iq.dc import DcBlocker
 from drivers.iq.digital import DigitalFrontEnd, StreamRadio
-from drivers.iq.lags import Realigned, channel_lags, describe_lags
-from drivers.iq.source import IqSource, Reblocker, Rewound
+from drivers.iq.gain_steps import SteadyGain
+from drivers.iq.lags import channel_lags, describe_lags
+from drivers.iq.mirroring import refuse_swapped, swapped
+from drivers.iq.slips import InStep
+from drivers.iq.source import IqSource, Mapped, Reblocker, Rewound
 from drivers.support.errors import require
+from drivers.support.numerics import ComplexArray
+from drivers.waveform.matched import MARGIN
 
 _LAG_SAMPLES = 16384
 
@@ -41,6 +47,15 @@ def _geometry(setup: Setup, source: IqSource, elements: int) -> Geometry | None:
     return Geometry(positions if reference is None else np.delete(positions, reference, axis=0), source.carrier_hz)
 
 
+def _has_dc(head: ComplexArray, reference: int | None) -> bool:
+    """At one sample a symbol, a pilot's own mean is up to 3% of its power, and a reference may be nothing but DC."""
+    head = np.nan_to_num(head, nan=0, posinf=0, neginf=0).astype(complex)
+    shares = abs(head.mean(axis=0)) ** 2 / (np.mean(abs(head) ** 2, axis=0) + 1e-300)
+    if reference is None:
+        return bool(shares.max() > 0.1 + 20 / len(head))
+    return bool(shares.max() > 0.003 + 20 / len(head) and shares[reference] < 0.98)
+
+
 def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
     options, reference = setup.options, setup.reference_channel
     require(
@@ -54,12 +69,17 @@ def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
         f"frontend.chains is {chains}, but there are {elements} elements. Set it to {elements} or fewer.",
     )
     stream: IqSource
-    stream = rewound = Rewound(source, _LAG_SAMPLES)
-    lags, warnings = channel_lags(rewound.head), list(source.warnings)
+    stream = rewound = Rewound(Mapped(source, swapped) if options.swap_iq else source, _LAG_SAMPLES)
+    per_symbol = setup.waveform.samples_per_symbol if setup.waveform else 1
+    echoes = round((setup.taps - 1) * per_symbol)
+    lags, warnings = channel_lags(rewound.head, echoes), list(source.warnings)
     if lags.any():
         done = "They were realigned." if options.realign else "Set frontend.realign = true to mend that."
         warnings.append(f"{describe_lags(lags)} {done}")
-        stream = Realigned(stream, lags) if options.realign else stream
+    stream = SteadyGain(stream)
+    if setup.waveform or _has_dc(rewound.head, reference):
+        stream = Mapped(stream, DcBlocker().remove)
+    stream = InStep(stream, lags, options.realign, echoes)
     rate_hz, carrier_hz = options.sample_rate_hz or source.sample_rate_hz, options.carrier_hz or source.carrier_hz
     settings = {"carrier_hz": carrier_hz, "sample_rate_hz": rate_hz}
     capabilities = Capabilities(
@@ -70,7 +90,7 @@ def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
         length=source.length and source.length - (int(np.ptp(lags)) if options.realign else 0),
         pilot_amplitude=setup.pilot_amplitude
         if reference is None
-        else float(np.sqrt(np.nanmean(abs(rewound.head[:, reference]) ** 2))),
+        else float(np.sqrt(np.mean(abs(np.nan_to_num(rewound.head[:, reference], posinf=0, neginf=0)) ** 2))),
         symbol_rate_hz=rate_hz,
         real_time=source.real_time,
         settings={key: float(value) for key, value in settings.items() if value},
@@ -81,14 +101,15 @@ def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
         f"link.reference_channel {reference} is silent. Name the channel that carries the known signal.",
     )
     if setup.waveform is None:
+        refuse_swapped(rewound.head, None, setup.pilots(False), setup.taps, options.swap_iq)
         return DigitalFrontEnd(Reblocker(stream), capabilities, reference)
     require(rate_hz, "[waveform] needs the sample rate. Give frontend.sample_rate_hz.")
-    per_symbol = setup.waveform.samples_per_symbol
     symbol_rate_hz = (rate_hz or 1) / per_symbol
     receiver = setup.receiver(setup.waveform, symbol_rate_hz, carrier_hz)
+    refuse_swapped(rewound.head, receiver, [], setup.taps, options.swap_iq)
     capabilities = replace(
         for_captures(capabilities, receiver),
         symbol_rate_hz=symbol_rate_hz,
-        length=capabilities.length and capabilities.length // per_symbol,
+        length=capabilities.length and max(int(capabilities.length / per_symbol * 0.9999) - 3 * MARGIN, 1),
     )
     return CapturingFrontEnd(StreamRadio(Reblocker(stream), per_symbol), receiver, capabilities)

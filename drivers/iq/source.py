@@ -1,8 +1,8 @@
 """A stream of coherent raw channels, and cutting it up."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,10 +15,15 @@ class Chunk:
     start: int  # in samples from the stream's first; a jump is a loss
     samples: ComplexArray  # (samples, channels)
     clipped: bool = False
+    notes: tuple[str, ...] = ()  # warnings that arose with these samples
 
     @property
     def end(self) -> int:
         return self.start + len(self.samples)
+
+    def after(self, samples: int) -> "Chunk":
+        samples = min(samples, len(self.samples))
+        return Chunk(self.start + samples, self.samples[samples:], self.clipped)
 
 
 class IqSource(ABC):
@@ -48,6 +53,18 @@ class Stage(IqSource):
 
     def close(self) -> None:
         self.source.close()
+
+
+class Mapped(Stage):
+    """A source whose samples pass through a function."""
+
+    def __init__(self, source: IqSource, function: Callable[[ComplexArray], ComplexArray]) -> None:
+        super().__init__(source)
+        self._function = function
+
+    def next_chunk(self) -> Chunk:
+        chunk = self.source.next_chunk()
+        return replace(chunk, samples=self._function(chunk.samples))
 
 
 class Rewound(Stage):
@@ -81,10 +98,22 @@ class Reblocker:
     def __init__(self, source: IqSource) -> None:
         self.source, self.position = source, 0
         self._held: Chunk | None = None
+        self._later: list[Chunk] = []
+        self._notes: list[str] = []
+
+    def take_notes(self) -> tuple[str, ...]:
+        notes, self._notes = tuple(self._notes), []
+        return notes
+
+    def give_back(self, tail: Chunk) -> None:
+        """Have the end of what was just read come again."""
+        self._later += [self._held.after(max(self.position - self._held.start, 0))] if self._held else []
+        self._held, self.position = tail, tail.start
 
     def peek(self) -> Chunk:
         while self._held is None or not len(self._held.samples):
-            self._held = self.source.next_chunk()
+            self._held = self._later.pop() if self._later else self.source.next_chunk()
+            self._notes += self._held.notes
         return self._held
 
     def read(self, count: int, skip: int = 0) -> tuple[Chunk, int]:

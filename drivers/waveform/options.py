@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from drivers.array.geometry import DEFAULT_CARRIER_HZ
 from drivers.support.errors import require
@@ -14,8 +14,12 @@ from drivers.waveform.sync import Receiver
 _OSCILLATORS_APART = 51e-6  # two crystals of 25 ppm, and a little
 
 
+def _whole_if_it_is(ratio: float) -> float:
+    return int(ratio) if ratio == int(ratio) else ratio
+
+
 class WaveformTable(Table):
-    samples_per_symbol: Annotated[int, Field(ge=2, le=256)] = 4
+    samples_per_symbol: Annotated[float, Field(ge=1.1, le=4096), AfterValidator(_whole_if_it_is)] = 4
     rolloff: Annotated[float, Field(ge=0.1, le=1)] = 0.35
     search_hz: Annotated[float, Field(ge=0)] | None = None
     offset_hz: float | None = None
@@ -32,7 +36,7 @@ def receiver_of(
     )
     require(
         abs(centre) + (1 + table.rolloff) / 2 <= table.samples_per_symbol / 2,
-        f"waveform.samples_per_symbol is {table.samples_per_symbol}, too few to hold the pilot beside DC. "
+        f"waveform.samples_per_symbol is {table.samples_per_symbol:g}, too few to hold the pilot beside DC. "
         "Raise it to 4.",
     )
     require(

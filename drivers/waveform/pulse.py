@@ -1,6 +1,7 @@
 """Root-raised-cosine pulses. Frequencies are in cycles a symbol."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def raised_cosine(times: RealArray, rolloff: float) -> RealArray:
 
 @dataclass(frozen=True)
 class Waveform:
-    samples_per_symbol: int
+    samples_per_symbol: float
     rolloff: float
     centre: float  # where the pilot sits, away from the radio's DC
 
@@ -29,8 +30,14 @@ class Waveform:
         return round(((1 + rolloff) / 2 + 0.075) * period) / period
 
     def shape(self, period: ComplexArray) -> ComplexArray:
-        """Turn one period of symbols (symbols, users) into one of samples (users, samples), at the same power."""
-        size = len(period) * self.samples_per_symbol
-        pulse = np.sqrt(raised_cosine_spectrum(np.fft.fftfreq(size, 1 / self.samples_per_symbol), self.rolloff))
-        shaped = np.fft.ifft(np.tile(np.fft.fft(period.T), self.samples_per_symbol) * pulse)
-        return shaped * self.samples_per_symbol * oscillator(self.centre / self.samples_per_symbol, size)
+        """Turn one period of symbols (symbols, users) into samples (users, samples) at the same power.
+
+        They are as many periods as make a whole number of samples.
+        """
+        repeats = Fraction(len(period) * self.samples_per_symbol).limit_denominator(1000).denominator
+        symbols = len(period) * repeats
+        size = round(symbols * self.samples_per_symbol)
+        lines = np.round(np.fft.fftfreq(size) * size).astype(int)
+        pulse = np.sqrt(raised_cosine_spectrum(lines / symbols, self.rolloff))
+        shaped = np.fft.ifft(np.fft.fft(np.tile(period.T, repeats))[:, lines % symbols] * pulse)
+        return shaped * (size / symbols) * oscillator(self.centre * symbols / size, size)

@@ -13,10 +13,11 @@ from scipy import fft
 from scipy.special import gammainccinv
 
 from drivers.support.numerics import ComplexArray, RealArray, adjoint, oscillator, whitener
+from drivers.waveform.clock import ClockOffset
+from drivers.waveform.matched import MARGIN, Filtered
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import Waveform, raised_cosine_spectrum
 
-MARGIN = 12  # symbols at each end that the matched filter uses up
 _SEARCH_SYMBOLS = (512, 4096)  # the longer only if the shorter finds nothing
 _TIMINGS = (0.0, 0.25, 0.5, 0.75)
 _REACH = 0.25  # the furthest from its centre that one matched filter finds a pilot
@@ -31,29 +32,9 @@ class Synchronised:
     found: bool
     code_phase: int = 0  # the first symbol's place in the pilots' period
     frequencies: RealArray | None = None  # each user's offset; their mean has been taken off the samples
-
-
-class _Filtered:
-    """A capture after the matched filter, from which symbols can be taken at any timing."""
-
-    def __init__(self, raw: ComplexArray, waveform: Waveform, frequency: float, delays: RealArray | None) -> None:
-        per_symbol = waveform.samples_per_symbol
-        size = raw.shape[1] // per_symbol
-        centred = np.multiply(
-            raw, oscillator(-(waveform.centre + frequency) / per_symbol, raw.shape[1]), dtype=np.complex64
-        )
-        spectrum = fft.fft(centred, overwrite_x=True)
-        frequencies = np.arange(-size, size, dtype=np.float32) / size
-        pulse = np.sqrt(raised_cosine_spectrum(frequencies, waveform.rolloff)) / per_symbol
-        self._band = np.concatenate([spectrum[:, -size:], spectrum[:, :size]], axis=1) * pulse
-        if delays is not None:
-            self._band *= np.stack([oscillator(delay / size, 2 * size, -size) for delay in delays])
-
-    def symbols(self, timing: float, count: int) -> ComplexArray:
-        """Return (channels, count)."""
-        size = self._band.shape[1] // 2
-        moved = np.multiply(self._band, oscillator(timing / size, 2 * size, -size), dtype=np.complex64)
-        return fft.ifft(moved[:, :size] + moved[:, size:], overwrite_x=True)[:, MARGIN : MARGIN + count]
+    middle: float = 0.0  # the time of symbol count // 2, from the capture's start
+    variance: float = 0.0  # of that time
+    next_start: float | None = None  # where a capture must start for its first symbol to follow this one's last
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +45,17 @@ class _Coarse:
     centre: float
     energy: float
     strongest: int  # user
-    start: _Filtered  # the capture's first symbols
+    start: Filtered  # the capture's first symbols
     head: int  # how many
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    late: float  # how late the signal is
+    frequencies: RealArray
+    slope: float  # how much later each symbol is than the last
+    information: float  # one over the variance of `late`
+    slope_information: float
 
 
 class Receiver:
@@ -73,6 +63,7 @@ class Receiver:
         assert pilots.period is not None
         self.waveform, self.period, self._taps, self.search = waveform, pilots.period, taps, search
         self.lock: RealArray | None = None  # the users' frequencies when they were last found
+        self.clock, self.strength = ClockOffset(), 0.0  # the pilot energy that the last search caught
         self.delays: RealArray | None = None  # of each channel, to take off
         known = (pilots.symbols(0, self.period) * pilots.is_pilot(0, self.period)[:, None]).T
         spectrum = np.fft.fft(known)
@@ -92,14 +83,15 @@ class Receiver:
         return max(self.period, 63)
 
     def samples_needed(self, symbols: int) -> int:
-        return fft.next_fast_len(symbols + 2 * MARGIN) * self.waveform.samples_per_symbol
+        slack = symbols // 16_000  # for a transmitter whose clock is slow
+        return round(fft.next_fast_len(symbols + 2 * MARGIN + slack) * self.waveform.samples_per_symbol)
 
     def receive(self, raw: ComplexArray, count: int) -> Synchronised:
         """Return `count` symbols from a capture (channels, samples_needed(count))."""
         coarse = self._acquire(raw, count)
         if coarse is None:
             centre = 0.0 if self.lock is None else float(self.lock.mean())
-            return Synchronised(_Filtered(raw, self.waveform, centre, self.delays).symbols(0, count).T, found=False)
+            return Synchronised(Filtered(raw, self.waveform, centre, self.delays).symbols(0, count).T, found=False)
         timing, code_phase, frequencies, start, head = (
             coarse.timing,
             coarse.code_phase,
@@ -108,19 +100,42 @@ class Receiver:
             coarse.head,
         )
         for _ in range(2):
-            late, frequencies = self._refine(start.symbols(timing, head), code_phase, frequencies)
-            timing += late
+            step = self._refine(start.symbols(timing, head), code_phase, frequencies)
+            timing, frequencies = timing + step.late, step.frequencies
         frequencies = frequencies + coarse.centre
         centre = float(frequencies.mean())
-        whole, frequencies = _Filtered(raw, self.waveform, centre, self.delays), frequencies - centre
-        symbols, used = whole.symbols(timing, count), head
-        while 8 * used < count:
-            used *= 4
-            frequencies = self._refine(symbols[:, :used], code_phase, frequencies)[1]
-        late, frequencies = self._refine(symbols, code_phase, frequencies)
-        symbols = whole.symbols(timing + late, count) * oscillator(-float(frequencies.mean()), count)
-        self.lock = frequencies + centre
-        return Synchronised(symbols.T, True, code_phase, self.lock)
+        whole, frequencies = Filtered(raw, self.waveform, centre, self.delays), frequencies - centre
+        used, spacing = head, self.clock.spacing(count)
+        timing += (1 - spacing) * head / 2
+        symbols = whole.symbols(timing, count, spacing)
+        while True:
+            used = 4 * used if 8 * used < count else count
+            step = self._refine(symbols[:, :used], code_phase, frequencies)
+            self.clock.note_within(1 / spacing - 1 - step.slope, step.slope_information)
+            frequencies, before, spacing = step.frequencies, spacing, self.clock.spacing(count)
+            if used == count or spacing != before:
+                timing += step.late + (before - spacing) * used / 2
+                symbols = whole.symbols(timing, count, spacing)
+            if used == count:
+                break
+        symbols = symbols * oscillator(-float(frequencies.mean()), count)
+        self.lock, self.strength = frequencies + centre, coarse.energy
+        # DC was filtered at the old centre, and has turned with the symbols since.
+        tone = -(self.waveform.centre + centre) * spacing - float(frequencies.mean())
+        if abs(tone) < (1 + self.waveform.rolloff) / 2:
+            symbols = self._without_tone(symbols, code_phase, frequencies - frequencies.mean(), tone)
+        middle, variance = MARGIN + timing + count // 2 * spacing, 1 / max(step.information, 1e-9)
+        return Synchronised(symbols.T, True, code_phase, self.lock, middle, variance, timing + count * spacing - 0.4)
+
+    def _without_tone(
+        self, symbols: ComplexArray, code_phase: int, frequencies: RealArray, tone: float
+    ) -> ComplexArray:
+        """Fit it together with the pilot, which may have a line of its own in just that place."""
+        count, line = symbols.shape[1], oscillator(tone, symbols.shape[1])
+        usable = self._usable[(code_phase + np.arange(count)) % self.period]
+        known = np.vstack([self._turned(count, code_phase, frequencies)[0].reshape(-1, count), line * usable])
+        fitted = np.linalg.lstsq(known.conj() @ known.T, known.conj() @ symbols.T, rcond=1e-10)[0]
+        return symbols - np.outer(fitted[-1], line)
 
     def _acquire(self, raw: ComplexArray, count: int) -> _Coarse | None:
         """Search narrowly where the users last were, and failing that, wherever a pilot fits in the sampled band."""
@@ -172,7 +187,7 @@ class Receiver:
 
     def _search_head(self, part: ComplexArray, count: int, centre: float, low: float, high: float) -> _Coarse | None:
         """Search from `low` to `high`, behind a matched filter at `centre`."""
-        start, low, high = _Filtered(part, self.waveform, centre, self.delays), low - centre, high - centre
+        start, low, high = Filtered(part, self.waveform, centre, self.delays), low - centre, high - centre
         symbols = np.stack([start.symbols(timing, count) for timing in _TIMINGS])
         energy, grid, freedom = self._energies(symbols, slice(None), low, high)
         best = energy.max(axis=2)
@@ -186,7 +201,9 @@ class Receiver:
         # A strong user's cross-correlation can hide a weak one, so each is taken off before the next is sought.
         order = np.argsort(-peaks)
         for found, user in enumerate(order[1:], 1):
-            frequencies[order[:found]] = self._refine(symbols[timing], code_phase, frequencies)[1][order[:found]]
+            frequencies[order[:found]] = self._refine(symbols[timing], code_phase, frequencies).frequencies[
+                order[:found]
+            ]
             known = self._turned(count, code_phase, frequencies)[0, order[:found]].reshape(-1, count)
             rest = symbols[timing] - np.linalg.lstsq(known.T, symbols[timing].T)[0].T @ known
             alone = self._energies(rest[None], slice(user, user + 1), low, high)[0]
@@ -203,8 +220,8 @@ class Receiver:
         np.multiply(regressors[0], np.linspace(-1, 1, count), out=regressors[2])
         return regressors
 
-    def _refine(self, symbols: ComplexArray, code_phase: int, frequencies: RealArray) -> tuple[float, RealArray]:
-        """Take one Gauss-Newton step. Returns how late the signal is, and the new frequencies."""
+    def _refine(self, symbols: ComplexArray, code_phase: int, frequencies: RealArray) -> _Step:
+        """Take one Gauss-Newton step."""
         count, users, size = symbols.shape[1], len(frequencies), len(frequencies) * self._taps
         if not self._usable.all():
             symbols = symbols * self._usable[(code_phase + np.arange(count)) % self.period]
@@ -227,4 +244,18 @@ class Receiver:
         weighted = (effects @ precision).conj().reshape(1 + users, -1)
         curvature = (weighted @ (rest[: 2 * size, : 2 * size] @ effects).reshape(1 + users, -1).T).real
         step = np.linalg.lstsq(curvature, (weighted @ rest[: 2 * size, 2 * size :].ravel()).real, rcond=1e-9)[0]
-        return float(np.clip(step[0], -0.25, 0.25)), frequencies + np.clip(step[1:], -1.5, 1.5) / (np.pi * (count - 1))
+        # A delay that grows along the capture is all but orthogonal to the rest, so it is found by itself.
+        growing = (stacked[size : 2 * size] * np.linspace(-1, 1, count)).conj() @ (
+            symbols.T - stacked[:size].T @ channels
+        )
+        own = weighted[0, : growing.size]
+        steepness = max(float((own @ (products[size : 2 * size, size : 2 * size] @ -channels).ravel()).real), 1e-30)
+        slope = 6 * float((own @ growing.ravel()).real) / steepness / count
+        frequencies = frequencies + np.clip(step[1:], -1.5, 1.5) / (np.pi * (count - 1))
+        return _Step(
+            float(np.clip(step[0], -0.25, 0.25)),
+            frequencies,
+            slope,
+            2 * curvature[0, 0] * count,
+            steepness * count**3 / 6,
+        )

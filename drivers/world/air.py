@@ -1,15 +1,16 @@
 """The simulated world at the sample rate, for whatever takes separate captures."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
 from drivers.support.errors import EndOfStream
-from drivers.support.numerics import ComplexArray, RealArray, adjoint, oscillator
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, fourier_series, oscillator
+from drivers.waveform.matched import MARGIN
 from drivers.waveform.pilots import delay_line
 from drivers.waveform.pulse import Waveform
-from drivers.waveform.sync import MARGIN
 from drivers.world.scene import World, colouring
 
 
@@ -35,7 +36,8 @@ class Air:
     ) -> tuple[ComplexArray, ComplexArray]:
         """Return the chains (chains, samples) from `time` on, and the true channel at the end."""
         world, per_symbol, first = self.world, self.waveform.samples_per_symbol, int(time)
-        count = -(-samples // per_symbol)
+        count = math.ceil(samples / per_symbol)
+        symbol_of = self._symbol_of(count)
         if world.length is not None and first + count > world.length:
             raise EndOfStream(world.ending)
         combiner = weights.conj() * world.response[:, None]
@@ -48,16 +50,21 @@ class Air:
         for user, emission in enumerate(emissions[: group.users]):
             if emission is None:
                 continue
-            carrier = oscillator(emission.frequency / per_symbol, count * per_symbol) * np.exp(
+            carrier = oscillator(emission.frequency / per_symbol, len(symbol_of)) * np.exp(
                 2j * np.pi * world.random.random()
             )
             for tap in range(group.taps):
                 own = group.tap_of == tap
-                arriving = self._arriving(emission, time, tap, count * per_symbol, chains) * carrier
-                signal += arriving * (coefficients[:, user, own] @ through[own]).T.repeat(per_symbol, axis=1)
+                arriving = self._arriving(emission, time, tap, len(symbol_of), chains) * carrier
+                signal += arriving * (coefficients[:, user, own] @ through[own]).T[:, symbol_of]
         noise = world.noise(samples, chains) @ colouring(per_symbol * combiner.T @ combiner.conj())
         truth = group.channels(basis, coefficients[[max(count - MARGIN, 0)]]) * world.response
         return signal[:, :samples] + noise.T, truth
+
+    def _symbol_of(self, count: int) -> IntArray:
+        """Return the symbol in which each sample of so many symbols lies."""
+        per_symbol = self.waveform.samples_per_symbol
+        return np.minimum((np.arange(math.ceil(count * per_symbol)) / per_symbol).astype(int), count - 1)
 
     def _arriving(self, emission: Emission, time: float, tap: int, samples: int, chains: int) -> ComplexArray:
         """Return the emission as each chain would see it on one tap, resampled to the receiver's rate."""
@@ -71,18 +78,20 @@ class Air:
         turns = frequencies * (time % emission.symbols) - np.outer(delays, frequencies - centre)
         spectrum = np.zeros((len(delays), size), complex)
         spectrum[:, lines[heard]] = fft.fft(emission.period, norm="forward")[heard] * np.exp(2j * np.pi * turns)
+        if abs(size / (emission.symbols * per_symbol) - 1) > 1e-9:
+            return fourier_series(fft.fftshift(spectrum, 1), -(size // 2), 1 / (emission.symbols * per_symbol), samples)
         return np.tile(fft.ifft(spectrum, norm="forward"), -(-samples // size))[:, :samples]
 
     def _interference(self, combiner: ComplexArray, first: int, count: int) -> ComplexArray:
         """Return the interferers at the chains: on the pilot's channel, and white across it."""
         world, per_symbol = self.world, self.waveform.samples_per_symbol
-        samples = count * per_symbol
+        samples = len(symbol_of := self._symbol_of(count))
         caught = world.interference_factor(first).T @ combiner
         white = world.noise(samples, combiner.shape[1]) @ colouring(adjoint(caught.conj()) @ caught.conj())
         for group in world.groups:
             if group.fading is not None and group.pilots is None:
                 sent = delay_line(world.data(samples + group.taps - 1, group.users), group.taps)[:, :, group.tap_of]
-                arriving = (group.fading.draw(first, count).repeat(per_symbol, axis=0) * sent).sum(axis=1)
+                arriving = (group.fading.draw(first, count)[symbol_of] * sent).sum(axis=1)
                 white += arriving @ (world.amplitude * group.basis(first).T @ combiner)
         inside = (
             abs(np.fft.fftfreq(samples, 1 / per_symbol) - self.waveform.centre) < (1 + self.waveform.rolloff) / 2 + 0.05

@@ -15,6 +15,7 @@ class ImpairmentsTable(Table):
     element_phase_deg: float | list[float] = 0.0
     dead_elements: list[Index] = []
     frequency_offset_hz: float | list[float] = 0.0
+    clock_offset_ppm: Annotated[float, Field(ge=-200, le=200)] = 0.0
     dead_time_s: Annotated[float, Field(ge=0)] = 0.0
     chain_delays: list[float] | None = None
     chain_noise_db: Decibels | None = None

@@ -14,7 +14,7 @@ from calibration.store import Calibration
 from drivers.array.errors import ArrayErrors
 from drivers.corrected import CorrectedFrontEnd
 from drivers.frontend import Capabilities
-from drivers.support.errors import blaming, require
+from drivers.support.errors import RadioError, UselessRecording, blaming, require
 from drivers.support.numerics import ComplexArray
 from drivers.world.traces import read_trace
 from testbed.assembly import scene
@@ -125,7 +125,16 @@ def _from_recording(
         )
         pilots = scene.pilots_of(as_recording) or None
         options = SweepOptions(shrinkage=experiment.statistics.shrinkage)
-        calibration = measure_statistics(front_end, pilots, [group.tap_count for group in experiment.tracked], options)
+        taps = [group.tap_count for group in experiment.tracked]
+        try:
+            calibration = measure_statistics(front_end, pilots, taps, options)
+        except RadioError as error:
+            raise UselessRecording(str(error)) from error
     assert calibration.statistics
     warnings = [f"statistics.learn_from: {each}" for each in (*found.warnings, *calibration.warnings)]
+    noise = np.linalg.eigvalsh(calibration.statistics.interference)
+    require(
+        noise[0] > 1e-13 * noise[-1] > 0,
+        "the recording's channels have no noise of their own, so some are copies of others. Check its layout.",
+    )
     return replace(calibration.statistics, fading=None, pilot_amplitude=capabilities.pilot_amplitude), warnings

@@ -12,7 +12,7 @@ from scipy import fft
 
 from drivers.radios.adi.plan import KitPlan
 from drivers.support.numerics import complex_normal, oscillator
-from drivers.waveform.sync import MARGIN
+from drivers.waveform.matched import MARGIN
 from testbed.assembly import scene
 from testbed.assembly.frontends import setup_of
 from testbed.bench.peer import FilterpyPeer
@@ -85,7 +85,7 @@ def _receive_chain_passes(repeats: int) -> float:
     raw = np.outer([3, 2j], sent * oscillator(0.002, len(sent))) + complex_normal(
         np.random.default_rng(0), 2, len(sent)
     )
-    response, symbols = np.hanning(len(sent)), len(sent) // receiver.waveform.samples_per_symbol - 2 * MARGIN
+    response, symbols = np.hanning(len(sent)), int(len(sent) / receiver.waveform.samples_per_symbol) - 2 * MARGIN - 2
 
     def seconds(action: Callable[[], object]) -> float:
         began = time.perf_counter()

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from drivers.support.errors import InputError, RadioError, TestbedError, blaming
+from drivers.support.errors import InputError, RadioError, TestbedError, UselessRecording, blaming
 from testbed import signals
 from testbed.loop.controller import Controller
 from testbed.loop.session import Session
@@ -21,6 +21,10 @@ class RunFailed(RadioError):
     def __init__(self, message: str, result: Result) -> None:
         super().__init__(message)
         self.result = result
+
+
+class _InputFailed(RunFailed, InputError):
+    """One that a file cut short."""
 
 
 class RunInterrupted(KeyboardInterrupt):
@@ -64,7 +68,10 @@ class Loop:
             else:
                 if frame is not None:
                     return self._session.step()
-                nothing = RadioError("Nothing was tracked: no frame arrived with a pilot in it.")
+                recorded = self._session.experiment.frontend.driver == "recording"
+                nothing = (UselessRecording if recorded else RadioError)(
+                    "Nothing was tracked: no frame arrived with a pilot in it."
+                )
                 self._finish(None if self._session.tracked or self._stop.is_set() else nothing)
         raise StopIteration
 
@@ -86,7 +93,9 @@ class Loop:
 
     def _finish(self, failure: TestbedError | None, early: bool = False) -> None:
         if failure := self._conclude(failure, early):
-            raise RunFailed(str(failure), self.result) from failure
+            raise (_InputFailed if isinstance(failure, InputError) else RunFailed)(
+                str(failure), self.result
+            ) from failure
         if self._stop.is_set():
             raise RunInterrupted(self.result)
 

@@ -110,6 +110,7 @@ class Session:
             gaps=int(frame.missed > 0),
             symbols_missed=frame.missed,
         )
+        self.warnings += frame.notes
         self._first_start = self._first_start if self.last_frame else frame.start
         if frame.origin != (self.last_frame.origin if self.last_frame else 0):
             for pilots in self.pilots:
@@ -162,6 +163,7 @@ class Session:
         summary = next(iter(groups.values())).summary | counts
         summary |= {"symbols_per_s": self.tracked / max(seconds, 1e-9), "warnings": warnings, "error": error}
         rate_hz = self.capabilities.symbol_rate_hz if self.capabilities.real_time else None
+        summary["clock_offset_ppm"] = self.last_frame.clock_offset_ppm if self.last_frame else None
         summary["real_time_share"] = min(summary["symbols_per_s"] / rate_hz, 1.0) if rate_hz else None
         summary |= {
             "groups": {name: group.summary for name, group in groups.items()},

@@ -17,7 +17,15 @@ from drivers.support.errors import EndOfStream, InputError
 from drivers.support.files import read_text, require_file
 from drivers.support.numerics import ComplexArray, IntArray
 from drivers.world.truth import Truth
-from testbed.record.journal import ARRAYS, FRAME_FIELDS, JOURNAL, META, RECORDING_VERSION, read_front_end
+from testbed.record.journal import (
+    ARRAYS,
+    FRAME_FIELDS,
+    JOURNAL,
+    META,
+    OPTIONAL_FIELDS,
+    RECORDING_VERSION,
+    read_front_end,
+)
 
 _DAMAGE = (KeyError, TypeError, ValueError, IndexError, msgspec.ValidationError)
 
@@ -92,7 +100,7 @@ class RecordedRun:
             weights=weights,
             elements=own if self._holds_elements else None,
             reference=channels[:, -1].copy() if self._has_reference else None,
-            origin=line.get("origin", 0),
+            **{name: line[name] for name in OPTIONAL_FIELDS if name in line},
             offsets=np.array(line["offsets"]) if "offsets" in line else None,
             **{name: line[name] for name in FRAME_FIELDS},
         )

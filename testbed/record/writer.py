@@ -26,6 +26,7 @@ from testbed.record.journal import (
     FRAME_FIELDS,
     JOURNAL,
     META,
+    OPTIONAL_FIELDS,
     RECORDING_VERSION,
     STATISTICS,
     describe_front_end,
@@ -76,7 +77,7 @@ class Recorder:
                 self._weights = frame.weights, self._store(frame.weights)
             line = {name: getattr(frame, name) for name in FRAME_FIELDS}
             line |= {"sample_start": self._rows, "symbols": len(data), "weights": self._weights[1]}
-            line |= {"origin": frame.origin} if frame.origin else {}
+            line |= {name: getattr(frame, name) for name in OPTIONAL_FIELDS if getattr(frame, name)}
             line |= {} if frame.offsets is None else {"offsets": frame.offsets.tolist()}
             line |= {} if truth is None else {"truth": [self._store(each) for each in (truth.symbols, *truth.channels)]}
             if truth is not None and truth.directions is not None:

@@ -44,6 +44,8 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows += [(f"Following {name}", _following(group)) for name, group in groups.items() if "acquired_at" in group]
     if summary["nis"] is not None:
         rows.append(("NIS", f"{summary['nis']:.3f} (1 when the model fits)"))
+    if summary.get("clock_offset_ppm") is not None:
+        rows.append(("Transmitter's clock", f"{summary['clock_offset_ppm']:+.1f} ppm"))
     for user, ber in enumerate(summary.get("ber") or []):
         low, high = summary["ber_interval"][user]
         text = f"BER {ber:.2e} (95%: {low:.1e} to {high:.1e}), EVM {summary['evm_db'][user]:.1f} dB"

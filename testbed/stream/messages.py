@@ -96,6 +96,8 @@ class FrameHeader(Body, frozen=True):
     clipped: bool = False
     overflow: bool = False
     missed: int = 0
+    notes: tuple[str, ...] = ()
+    clock_offset_ppm: float | None = None
 
 
 class TruthHeader(Body, frozen=True):

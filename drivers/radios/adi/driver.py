@@ -94,6 +94,9 @@ class KitFrontEnd(CapturingFrontEnd):
 
 
 def _traits(options: KitOptions, *_: object) -> Traits:
+    require(
+        not options.swap_iq, "frontend.swap_iq is for recordings and streams: a kit's start-up finds it out. Remove it."
+    )
     return Traits(simulated=options.emulate, takes_captures=True, repeatable=options.emulate)
 
 

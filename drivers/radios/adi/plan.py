@@ -1,5 +1,6 @@
 """A kit, real or emulated, and its transmitter: what the options ask for, and reaching it."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -109,7 +110,7 @@ class KitPlan:
         per_symbol = (
             waveform.samples_per_symbol
             if own
-            else table.samples_per_symbol or (waveform.samples_per_symbol if same_rate else 4)
+            else table.samples_per_symbol or (math.ceil(waveform.samples_per_symbol) if same_rate else 4)
         )
         return TransmitSettings(
             uri=addresses["frontend.sdr_uri" if own else "transmitter.uri"],
@@ -139,6 +140,7 @@ class KitPlan:
             chain_noise=impairments.chain_noise,
             mirrored=impairments.mirrored,
             random_chip_phase=impairments.random_chip_phase,
+            clock_offset_ppm=impairments.clock_offset_ppm,
             labels=impairments.labels,
             settling_s=impairments.settling_s,
         )

@@ -32,7 +32,7 @@ class KitRadio:
         self._connection = Connection(name, lambda: ReceiveBoard(settings, self._switches), settings.patience_s)
         self.chips_guessed, self.chip_sync = self._connection.call(lambda board: (board.chips_guessed, board.chip_sync))
         try:
-            self.transmitter = transmit and PilotTransmitter(transmit)
+            self.transmitter: PilotTransmitter | None = PilotTransmitter(transmit) if transmit else None
         except BaseException:
             self._let_go()
             raise

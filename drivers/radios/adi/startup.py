@@ -32,7 +32,7 @@ def noise_density(samples: ComplexArray, waveform: Waveform) -> RealArray:
 
     An interferer cannot be switched off, so bins that stand out are dropped, as are DC and the filters' skirts.
     """
-    size = 16 * waveform.samples_per_symbol
+    size = round(16 * waveform.samples_per_symbol)
     window = np.blackman(size)
     segments = np.lib.stride_tricks.sliding_window_view(samples, size, axis=1)[:, :: size // 2]
     density = np.mean(abs(np.fft.fft(segments * window)) ** 2, axis=1) / np.sum(window**2)

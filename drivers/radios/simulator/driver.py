@@ -1,5 +1,6 @@
 """The simulator's options, and opening it."""
 
+import math
 from dataclasses import replace
 from typing import Annotated
 
@@ -31,7 +32,12 @@ class SimulatorOptions(RadioOptions):
 
 
 def _traits(_: object, has_waveform: bool, impairments: ImpairmentsTable) -> Traits:
-    unaligned = impairments.dead_time_s or impairments.frequency_offset_hz or impairments.chain_delays
+    unaligned = (
+        impairments.dead_time_s
+        or impairments.frequency_offset_hz
+        or impairments.chain_delays
+        or impairments.clock_offset_ppm
+    )
     return Traits(simulated=True, takes_captures=bool(has_waveform or unaligned), repeatable=True)
 
 
@@ -84,9 +90,10 @@ def _open(setup: Setup) -> FrontEnd:
     if not captures:
         return SimulatedFrontEnd(world, capabilities, converter)
     receiver = setup.receiver(waveform, rate_hz, geometry.carrier_hz if geometry else options.carrier_hz)
-    shaped = receiver.waveform.shape(pilots[0].symbols(0, receiver.period))
+    sent = replace(receiver.waveform, samples_per_symbol=math.ceil(waveform.samples_per_symbol))
+    shaped = sent.shape(pilots[0].symbols(0, receiver.period))
     emissions: list[Emission | None] = [
-        Emission(period, receiver.period, offset / rate_hz)
+        Emission(period, receiver.period / (1 + 1e-6 * impairments.clock_offset_ppm), offset / rate_hz)
         for period, offset in zip(shaped, impairments.offsets_hz(len(shaped)), strict=True)
     ]
     air = Air(world, receiver.waveform, impairments.delays(chains))

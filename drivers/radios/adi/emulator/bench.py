@@ -69,6 +69,7 @@ class BenchSettings:
     chain_noise: float = 0.0
     mirrored: bool = True  # the kit's mixers turn the spectrum over
     random_chip_phase: bool = False
+    clock_offset_ppm: float = 0.0
     labels: str = "stock"  # or "absent", or "older"
     settling_s: float = 0.0  # for which a capture still has the weights of the one before
 
@@ -211,7 +212,9 @@ class Bench:
                 continue
             gain_db = phy.number("OUTPUT", f"voltage{channel}", "hardwaregain") - settings.transmit_gain_db
             period = dac.playing[channel] * 10 ** (gain_db / 20) / _NOMINAL_DAC_RMS
-            symbols = len(period) / phy.sample_rate_hz * settings.symbol_rate_hz
+            symbols = (
+                len(period) / phy.sample_rate_hz * settings.symbol_rate_hz / (1 + 1e-6 * settings.clock_offset_ppm)
+            )
             emissions.append(Emission(period.conj() if mirrors else period, symbols, detuning))
         return emissions
 

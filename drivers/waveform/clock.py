@@ -1,0 +1,50 @@
+"""How fast the transmitter's sample clock runs against the receiver's."""
+
+_MOST = 80e-6
+
+
+class ClockOffset:
+    """A weighted mean of the drift seen within captures and, where samples are counted, from one to the next."""
+
+    def __init__(self) -> None:
+        self._sum, self._information = 0.0, _MOST**-2
+        self._drift = self._span = self._variance = 0.0
+        self._last: tuple[float, float, float] | None = None
+
+    def _combined(self) -> tuple[float, float]:
+        if not self._span:
+            return self._sum / self._information, self._information**-0.5
+        information = self._information + self._span**2 / self._variance
+        return (self._sum + self._drift * self._span / self._variance) / information, information**-0.5
+
+    @property
+    def ppm(self) -> float | None:
+        """Positive for a transmitter that is fast. None until it is known within 5 ppm."""
+        offset, deviation = self._combined()
+        return 1e6 * offset if deviation < 5e-6 else None
+
+    def spacing(self, count: int) -> float:
+        """Return the symbols' spacing, or exactly 1 where the drift over `count` of them is unsure or negligible."""
+        offset, deviation = self._combined()
+        return 1 / (1 + offset) if abs(offset) > 4 * deviation and abs(offset) * count > 0.004 else 1.0
+
+    def note_within(self, offset: float, information: float) -> None:
+        information, (known, deviation) = min(max(information, 1e-6), 1e16), self._combined()
+        if abs(offset - known) > 4 * (deviation + information**-0.5) + 2e-6:  # samples were lost within it, perhaps
+            information = min(information, 1 / (offset - known) ** 2)
+        self._sum, self._information = self._sum + offset * information, self._information + information
+
+    def note_timing(self, time: float, variance: float) -> None:
+        """`time` is that of a symbol in mid-capture, on a receiver's clock that counts every sample."""
+        if self._last:
+            before, variance_before, bridged = self._last
+            span = time - before
+            drift, spread = round(span) - span, variance + variance_before + 1e-6
+            # Lost samples, or a change of the strongest path, show as a jump and are left out.
+            if 0 < span * _MOST < 0.3 and abs(drift) < span * _MOST + 4 * spread**0.5 < 0.4:
+                self._drift, self._span = self._drift + drift, self._span + span
+                # Along an unbroken chain of captures only the errors at its two ends remain.
+                self._variance += 0 if bridged else spread
+                self._last = time, variance, 1
+                return
+        self._last = time, variance, 0
