@@ -1,17 +1,22 @@
 """A first look at a recording."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from drivers.array.geometry import Geometry
+from drivers.iq.gain_steps import SteadyGain
 from drivers.iq.lags import channel_lags, describe_lags
-from drivers.radios.recording.recording import Recording
-from drivers.support.numerics import ComplexArray, RealArray, decibels
+from drivers.iq.slips import InStep
+from drivers.radios.recording.recording import Recording, RecordingSource, checked_rows
+from drivers.support.errors import EndOfStream
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, decibels
 
 _STRETCH = 1 << 15
 _MOST_VALUES = 1 << 24  # of a longer recording, stretches spread over it are read
+_MOST_WATCHED = 1 << 27
 AZIMUTHS = np.arange(-900, 901) / 10
 
 
@@ -24,12 +29,12 @@ class Inspection:
 def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
     channels, warnings = recording.channels, list(recording.warnings)
     stretch = min(_STRETCH, recording.samples)
-    lags = channel_lags(recording.read(0, stretch)) if channels > 1 else np.zeros(1, int)
+    lags = channel_lags(checked_rows(recording, 0, stretch)) if channels > 1 else np.zeros(1, int)
     count = min(-(-recording.samples // stretch), max(_MOST_VALUES // (stretch * channels), 1))
     covariance, rows, invalid = np.zeros((channels, channels), complex), 0, 0
     power, clipped = np.zeros(channels), np.zeros(channels)
     for first in np.linspace(0, recording.samples - stretch, count).astype(np.int64):
-        samples = np.array(recording.read(first, first + stretch), complex, order="C")
+        samples = checked_rows(recording, int(first), int(first) + stretch).astype(complex)
         invalid += int((~np.isfinite(samples)).sum())
         samples[~np.isfinite(samples)] = 0
         clipped += _clipped_share(samples, recording.full_scale) / count
@@ -39,6 +44,7 @@ def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
         aligned = np.stack([centred[lag - lags.min() :, channel][:length] for channel, lag in enumerate(lags)], axis=1)
         covariance, rows = covariance + aligned.T @ aligned.conj(), rows + length
     dead = np.flatnonzero(power <= 1e-4 * np.median(power[power > 0]) if power.any() else power == 0)
+    slips, changes = _changes(recording, lags)
     notes = {
         "It has one channel, and an array needs at least two.": channels == 1,
         f"{describe_lags(lags)} frontend.realign mends that.": lags.any(),
@@ -58,11 +64,25 @@ def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
         "clipped_share": clipped.tolist(),
         "dead_channels": dead.tolist(),
         "lags": lags.tolist(),
+        "slips": slips,
         "eigenvalues_db": decibels(values[::-1]).tolist(),
         "directions_deg": _directions(values, vectors, geometry) if has_directions else [],
-        "warnings": warnings + [note for note, applies in notes.items() if applies],
+        "warnings": warnings + changes + [note for note, applies in notes.items() if applies],
     }
     return Inspection(fields, geometry.power_by_azimuth(covariance / rows, AZIMUTHS) if has_directions else None)
+
+
+def _changes(recording: Recording, lags: IntArray) -> tuple[list[dict[str, Any]], list[str]]:
+    """Go through it as a run would. Returns where channels slip, and warnings of that and of steps in the gain."""
+    if recording.channels == 1:
+        return [], []
+    watched, notes, rows = InStep(SteadyGain(RecordingSource(recording)), lags, mend=False), list[str](), 0
+    with suppress(EndOfStream):
+        while rows * recording.channels < _MOST_WATCHED:
+            chunk = watched.next_chunk()
+            notes, rows = [*notes, *chunk.notes], rows + len(chunk.samples)
+        notes.append(f"Slips and steps in the gain were sought in the first {rows} samples only. A run watches all.")
+    return [{"sample": int(at), "lags": each.tolist()} for at, each in watched.slips], notes
 
 
 def _clipped_share(samples: ComplexArray, full_scale: float | None) -> RealArray:

@@ -16,6 +16,7 @@ from drivers.support.errors import InputError, require
 from drivers.support.files import write_text
 from testbed import calibrating
 from testbed.commands.common import ExperimentArgument, JsonOption, OverwriteOption, SetOption, progress_bar, show
+from testbed.drafting import draft_experiment
 from testbed.inspecting import inspect_recording
 from testbed.record.journal import META
 from testbed.report.summary import field_rows
@@ -98,7 +99,7 @@ def _is_calibration(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return {"format.npy", "about.npy"} <= set(archive.namelist())
-    except zipfile.BadZipFile:
+    except Exception:  # a damaged archive fails in many ways, and the reader of recordings names them
         return False
 
 
@@ -107,7 +108,7 @@ def inspect(
         list[Path],
         typer.Argument(metavar="FILE...", help="A recording, its files, a calibration, or the Phaser vendor's folder."),
     ],
-    variable: Annotated[str | None, typer.Option(help="Which array of a .mat or .npz file.")] = None,
+    variable: Annotated[str | None, typer.Option(help="Which array of a .mat, .npz or HDF5 file.")] = None,
     layout: Annotated[
         Literal["samples-first", "channels-first"] | None, typer.Option(help="Which axis is time.")
     ] = None,
@@ -117,13 +118,20 @@ def inspect(
     ] = None,
     positions: Annotated[Path | None, typer.Option(metavar="CSV", help="The elements' positions in metres.")] = None,
     carrier_hz: Annotated[float | None, typer.Option(min=1, help="For --positions, if the file does not say.")] = None,
+    datatype: Annotated[str | None, typer.Option(help="A raw file's samples, such as ci16_le or cu8.")] = None,
+    experiment: Annotated[
+        Path | None, typer.Option(metavar="TOML", help="Also write an experiment that tracks it.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace what is at --experiment.")] = False,
     picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw it.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Take a first look at a recording or a calibration."""
     fields: dict[str, Any]
     files = [file / META if (file / META).exists() else file for file in files]
+    require(overwrite or not (experiment and experiment.exists()), f"{experiment} exists already. Give --overwrite.")
     if files[0].is_dir() or _is_calibration(files[0]):
+        require(not experiment, f"--experiment is for a recording, and {files[0]} is a calibration.")
         from testbed.report.calibration import calibration_fields, calibration_figures
 
         vendor = read_vendor_folder(files[0]) if files[0].is_dir() else None
@@ -142,7 +150,8 @@ def inspect(
                 picture, dpi=130, format=picture.suffix[1:] or "png"
             )
     else:
-        with closing(open_recording(files, Hints(variable, layout, channels))) as recording:
+        hints = Hints(variable, layout, channels, datatype)
+        with closing(open_recording(files, hints)) as recording:
             geometry, carrier_hz = Geometry.line(recording.channels, spacing or 0.5), carrier_hz or recording.carrier_hz
             if positions:
                 if not carrier_hz:
@@ -160,7 +169,14 @@ def inspect(
             ):
                 geometry = Geometry(recording.positions_m, carrier_hz)
             inspection = inspect_recording(recording, geometry)
-        fields = inspection.fields
+            fields = inspection.fields
+            if experiment:
+                require(recording.channels > 1, f"{files[0]} has one channel, and an experiment needs an array.")
+                array = {"spacing": spacing, "positions": positions, "carrier_hz": carrier_hz}
+                out_of_step = any(fields["lags"]) or bool(fields["slips"])
+                make_folder(experiment.parent)
+                write_text(experiment, draft_experiment(recording, files, hints, out_of_step, array, experiment.parent))
+                fields["experiment"] = str(experiment)
         if picture:
             from testbed.report.inspection import inspection_figure
 

@@ -47,3 +47,7 @@ def test_inspect_finds_the_direction(cli, name, direction_deg):
 def test_inspect_finds_the_channels_that_are_early(cli):
     lags = cli("inspect", AALTO / "misaligned.mat", "--json").json["lags"]
     assert lags == pytest.approx([0, -288, -413, 0, -682, 0, 0, 0, 0], abs=2)
+
+
+def test_a_channel_that_jumps_under_a_repeating_interferer_is_no_slip(cli):
+    assert cli("inspect", SHARED / "data/aalto/walk.sigmf-meta", "--json").json["slips"] == []

@@ -1,0 +1,160 @@
+"""Writing an experiment for a capture, from what can be found in it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+from scipy import fft
+
+from drivers.iq.mirroring import pilots_share
+from drivers.radios.recording.recording import Hints, Recording, checked_rows
+from drivers.support.numerics import ComplexArray, adjoint
+from drivers.waveform.pilots import Pilots, kasami_codes
+from drivers.waveform.pulse import Waveform
+from drivers.waveform.sync import Receiver
+
+_PERIOD = 63
+_LOOKED_AT = 1 << 17  # samples
+_ASSUMED_RATE_HZ = 1e6
+
+
+@dataclass(frozen=True)
+class FoundPilot:
+    samples_per_symbol: float
+    centre: float  # in cycles a symbol
+
+
+def _period(signal: ComplexArray) -> float | None:
+    """Return the samples after which a signal first repeats, to a fraction of one."""
+    count = len(signal)
+    match = abs(fft.ifft(abs(fft.fft(signal, 2 * count)) ** 2))[: count // 2] / (count - np.arange(count // 2))
+    if len(match) < 2 * _PERIOD:
+        return None
+    later = match[_PERIOD - 1 :]
+    first = _PERIOD - 1 + int(np.argmax(later > 0.7 * later.max()))
+    period, periods = float(first + match[first : first + first // 30 + 1].argmax()), 1
+    while (place := round(2 * periods * period)) + 3 < len(match):
+        periods *= 2
+        period = (place - 2 + int(match[place - 2 : place + 3].argmax())) / periods
+    return period if later.max() > 3 * np.median(later) else None
+
+
+def _pilot_in(samples: ComplexArray) -> FoundPilot | None:
+    """Try each of the strongest sources for the Kasami pilot, at the ratio that its period gives."""
+    samples = np.nan_to_num(samples).astype(complex)
+    samples -= samples.mean(axis=0)
+    for direction in np.linalg.eigh(adjoint(samples) @ samples)[1].T[::-1][:3]:
+        signal = samples @ direction
+        if not (period := _period(signal)):
+            continue
+        ratio = period / _PERIOD
+        ratio = next(
+            (tidy for digits in range(4) if abs((tidy := round(ratio, digits)) / ratio - 1) < 1e-4), round(ratio, 5)
+        )
+        if ratio == 1 and pilots_share(Pilots(kasami_codes(1)), 1, samples) > 3:
+            return FoundPilot(1, 0.0)
+        if ratio < 1.4:
+            continue
+        centre = float(np.angle(np.vdot(signal[:-1], signal[1:]))) / (2 * np.pi) * ratio
+        receiver = Receiver(Pilots(kasami_codes(1)), 1, Waveform(ratio, 0.35, centre), 0.25)
+        count = min(1008, int(len(samples) / ratio / 1.2) - 30)
+        if count >= _PERIOD and (found := receiver.receive(samples[: receiver.samples_needed(count)].T, count)).found:
+            assert found.frequencies is not None
+            return FoundPilot(ratio, centre + float(found.frequencies[0]))
+    return None
+
+
+def find_pilot(recording: Recording) -> FoundPilot | None:
+    """Look in the middle first, since a recording is often begun before the transmitter."""
+    count = min(
+        recording.samples // 3 if recording.samples > 30_000 else recording.samples,
+        _LOOKED_AT,
+        (1 << 22) // recording.channels,
+    )
+    for first in dict.fromkeys(((recording.samples - count) // 2, 0, recording.samples - count)):
+        if found := _pilot_in(checked_rows(recording, first, first + count)):
+            return found
+    return None
+
+
+def _line(key: str, value: Any, comment: str = "", found: bool = True) -> str:
+    text = " ".join(tomli_w.dumps({key: value}).split("\n")).strip().replace("[     ", "[").replace(", ]", "]")
+    text = text if found else f"# {text}"
+    return f"{text:<29} # {comment}" if comment else text
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.absolute(), folder.absolute())).as_posix()
+    except ValueError:  # on another drive
+        return path.absolute().as_posix()
+
+
+def draft_experiment(
+    recording: Recording, files: list[Path], hints: Hints, out_of_step: bool, array: dict[str, Any], folder: Path
+) -> str:
+    """`array` holds what the user said of it: spacing, positions and carrier_hz."""
+    pilot, paths = find_pilot(recording), [_relative(file, folder) for file in files]
+    rate_hz, carrier_hz = recording.sample_rate_hz, array["carrier_hz"] or recording.carrier_hz
+    oversampled = pilot is not None and pilot.samples_per_symbol > 1
+    lines = [
+        "# Written by `testbed inspect`. What it could not find out is left as comments.",
+        "[frontend]",
+        _line("driver", "recording"),
+        _line("path", paths if len(paths) > 1 else paths[0]),
+        *(_line(key, value) for key, value in vars(hints).items() if value is not None),
+        _line(
+            "sample_rate_hz",
+            rate_hz or _ASSUMED_RATE_HZ,
+            "" if rate_hz else "a guess, which only scales times and frequencies",
+            bool(rate_hz or oversampled),
+        ),
+        _line("carrier_hz", carrier_hz or 2.4e9, "" if carrier_hz else "the file does not say", bool(carrier_hz)),
+        _line("realign", True, "takes lags and slips between channels off", out_of_step),
+        _line("swap_iq", True, "if directions come out mirrored", False),
+        _line("chains", 2, "to see what fewer receiver chains would give", False),
+        "\n[array]",
+    ]
+    if array["positions"]:
+        lines.append(
+            _line(
+                "positions",
+                _relative(array["positions"], folder),
+                "" if pilot else "less the reference's row",
+                bool(pilot),
+            )
+        )
+    elif recording.positions_m is not None and carrier_hz and not array["spacing"]:
+        lines.append("# The recording gives its own geometry.")
+    else:
+        lines.append(
+            _line(
+                "elements",
+                recording.channels - (pilot is None),
+                "taken to be a line; without this, no directions are given",
+            )
+        )
+        lines.append(_line("spacing", array["spacing"] or 0.5, "in wavelengths", bool(array["spacing"])))
+    if pilot and oversampled:
+        symbol_rate_hz = (rate_hz or _ASSUMED_RATE_HZ) / pilot.samples_per_symbol
+        room = max(pilot.samples_per_symbol / 2 - 0.675 - 1 / _PERIOD, 0)
+        centre = float(np.clip(pilot.centre, -room, room))
+        lines += [
+            "\n[waveform]",
+            _line("samples_per_symbol", pilot.samples_per_symbol),
+            _line("offset_hz", round(centre * symbol_rate_hz, 1), "where the pilot was found"),
+            _line("search_hz", round((0.1 + abs(pilot.centre - centre)) * symbol_rate_hz, 1)),
+            _line("rolloff", 0.35, "", False),
+        ]
+    lines.append("\n[link]")
+    if pilot:
+        lines.append(_line("pilots", "kasami", "found"))
+    else:
+        lines.append(_line("pilots", "reference", "no Kasami pilot was found; or name a file of your own pilots"))
+        lines.append(_line("reference_channel", 0, "the others are tracked against this one"))
+    return "\n".join(
+        [*lines, "\n[[group]]", "track = true", _line("users", 1, "", False), _line("taps", 1, "", False), ""]
+    )
