@@ -107,6 +107,7 @@ def _paper_options(experiment: Experiment, capabilities: Capabilities, statistic
     return PaperOptions(
         beams=table.beams,
         block=table.block or 1,
+        symbols=table.symbols or 0,
         seed=experiment.seed,
         fading=stated_fading(experiment, capabilities, statistics),
         smooth=experiment.link.fading == "smooth",

@@ -51,7 +51,9 @@ class Workload:
         self.model = ChannelModel(statistics.groups[0].taps, statistics.interference, self.users, fading)
         self.signal = KnownSignal(scene.pilots_of(experiment)[0], self.model.taps, amplitude)
         self.samples = noise_samples(self.chains)
-        self._planner = Planner(Tracker(self.model, self.signal), "adaptive", self.chains, capabilities.limits, BLOCK)
+        self._planner = Planner(
+            Tracker(self.model, self.signal, compiled=True), "adaptive", self.chains, capabilities.limits, BLOCK
+        )
         self._planned = 0
         while not self._planner.settled:
             self._design_period()
@@ -70,8 +72,8 @@ class Workload:
         start = tracker.kalman.uncertainty.time + 1
         return Frame(sequence=0, start=start, samples=self.samples[:symbols], weights=self.weights, block=BLOCK)
 
-    def exact_tracker(self) -> Tracker:
-        return Tracker(self.model, self.signal, periodic=False)
+    def exact_tracker(self, compiled: bool = True) -> Tracker:
+        return Tracker(self.model, self.signal, periodic=False, compiled=compiled)
 
     def cycling_tracker(self, every_block: bool = False) -> Tracker:
         """Return a tracker whose gains have settled."""

@@ -116,7 +116,8 @@ class SimulatedFrontEnd:
     def _noise_colouring(self, interference: ComplexArray) -> ComplexArray:
         if "noise" not in self._through or self._through["noise"][0] is not interference:
             beams = self._combiner.conj()
-            caught = adjoint(interference) @ beams
+            flat = beams.swapaxes(1, 2).reshape(-1, beams.shape[1])  # one large product is faster than many small
+            caught = (flat @ interference.conj()).reshape(len(beams), beams.shape[2], -1).swapaxes(1, 2)
             after = self._converter.noise * np.eye(beams.shape[2])
             self._through["noise"] = interference, colouring(adjoint(beams) @ beams + adjoint(caught) @ caught + after)
         return self._through["noise"][1]

@@ -5,15 +5,18 @@ from collections import deque
 import numpy as np
 
 from drivers.array.weights import WeightLimits
-from drivers.support.numerics import ComplexArray, runs
+from drivers.support.numerics import ComplexArray, adjoint, runs
 from testbed.estimation.beams.blind import BlindDesign
 from testbed.estimation.beams.catalogue import HELD, design_named, numbered
 from testbed.estimation.beams.designs import Design, FilterOutlook
 from testbed.estimation.beams.former import BeamFormer, Beams
+from testbed.estimation.beams.sequential import Sequential, compiled_choose
+from testbed.estimation.projection import Projection
 from testbed.estimation.tracking import cycle
 from testbed.estimation.tracking.kalman import Uncertainty, fading_over
 from testbed.estimation.tracking.tracker import Plan, Tracker
 
+COMPILED = ("adaptive", "sequential")
 _CYCLE_BLOCKS = 48  # fewer would leave out directions that the free design visits only now and then
 _DESIGN_SETTLED = 0.01
 _SETTLING_PERIODS = (6, 40)
@@ -33,6 +36,8 @@ class Planner:
         self._tracker, self._chains, self._limits, self._block = tracker, chains, limits, block
         self._name, self.held = design, design in HELD
         self.period = cycle.cycle_period(block, tracker.signal.period, _CYCLE_BLOCKS * block)
+        if tracker.compiled and design == "sequential":
+            compiled_choose()
         self._pending: deque[Plan] = deque()
         self._restart()
 
@@ -116,7 +121,9 @@ class Planner:
         riccati, signal, block = self._tracker.kalman.riccati, self._tracker.signal, self._block
         pilots, known = signal.expected(plan.start, plan.symbols)
         all_known = bool(known.all())
-        plan.before, plan.steps, plan.errors = self._ahead, [], []
+        plan.before, plan.steps, plan.errors, plan.batch = self._ahead, [], [], None
+        if all_known and not looks and self._walk_compiled(plan, pilots, designing=looks is not None):
+            return
         uncertainty = self._ahead
         for index, first in enumerate(range(0, plan.symbols, block)):
             start, own, own_known = plan.start + first, pilots[first : first + block], known[first : first + block]
@@ -140,6 +147,42 @@ class Planner:
                         plan.steps.append(steps)
             plan.errors.append(plan.model.error(uncertainty.matrix))
         plan.after = self._ahead = uncertainty
+
+    def _walk_compiled(self, plan: Plan, pilots: ComplexArray, designing: bool) -> bool:
+        """The same in one call, for the two designs that most runs use, on a front end without limits."""
+        compiled, former, riccati = self._tracker.compiled, self._former, self._tracker.kalman.riccati
+        plain = former.unconstrained and self._chains <= len(former.seen) and self._tracker.signal.period
+        if not (
+            compiled
+            and plain
+            and self._name in COMPILED
+            and compiled.suits(riccati, plan.symbols, self._block, self._chains)
+        ):
+            return False
+        blocks, directions, seen = plan.symbols // self._block, None, None
+        if not designing:
+            if any(each.combiner is not None for each in plan.projections):
+                return False
+            gains = np.array([each.gain for each in plan.projections])
+        elif self._name == "adaptive":
+            gains, seen = np.empty((blocks, self._chains, former.model.rank), complex), former.seen
+        else:
+            design = self._made_design = self._made_design or Sequential()
+            assert isinstance(design, Sequential)
+            directions = design.directions(
+                former, plan.start, pilots.reshape(blocks, self._block, -1), compiled_choose()
+            )
+            if not directions.any(axis=1).all():
+                return False
+            gains = (adjoint(directions).reshape(-1, len(former.seen)) @ former.seen).reshape(blocks, self._chains, -1)
+        if (batch := compiled.make_batch(riccati, self._ahead, plan.start, pilots, gains, seen)) is None:
+            return False
+        if designing:
+            np.matmul(former.space, batch.directions if directions is None else directions, out=plan.weights)
+            plan.projections = [Projection(None, gain) for gain in batch.gains]
+        plan.batch, plan.errors = batch, batch.errors.tolist()
+        plan.after = self._ahead = batch.after
+        return True
 
     def _held_beams(self, start: int) -> Beams:
         plan = self.repeat(start, 0)

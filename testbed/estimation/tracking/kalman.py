@@ -27,7 +27,7 @@ from testbed.estimation.tracking.model import ChannelModel
 _OBSERVATIONS_PER_STEP = 36  # beyond this the cubic cost outgrows the calls saved
 _SHORTEST_LONG_DWELL = 32
 _LONG_DWELL_DRIFT = 0.5
-_STEPS_BETWEEN_REPAIRS = 4096
+STEPS_BETWEEN_REPAIRS = 4096
 _FIRST_SYMBOLS = 32  # the error falls so fast here that a block's mean would misstate the curve at its end
 
 
@@ -91,7 +91,7 @@ def fading_over(fading: Fading, symbols: int) -> tuple[RealArray, RealArray]:
 
 
 @lru_cache(maxsize=128)
-def _symbol_motion(fading: Fading, symbols: int, outputs: int) -> _Motion:
+def symbol_motion(fading: Fading, symbols: int, outputs: int) -> _Motion:
     moves = [fading_over(fading, lag) for lag in range(symbols + 1)]
     among = np.zeros((symbols, symbols))
     for early in range(symbols):
@@ -208,11 +208,11 @@ class Riccati:
             correlator, pilots = adjoint(orthonormal), triangle.reshape(-1, model.users, model.taps)
             motion = _mean_motion(model.fading, count, len(pilots) * len(projection.gain))
         else:
-            motion = _symbol_motion(model.fading, count, len(projection.gain))
+            motion = symbol_motion(model.fading, count, len(projection.gain))
         measured = (pilots.take(model.tap_of, axis=2)[:, None] * projection.gain[:, None, :]).reshape(-1, model.size)
         observation = _outer_rows(motion.reach, measured)
         covariance = self.predict(before, start - 1).matrix
-        if before.steps % _STEPS_BETWEEN_REPAIRS == _STEPS_BETWEEN_REPAIRS - 1:
+        if before.steps % STEPS_BETWEEN_REPAIRS == STEPS_BETWEEN_REPAIRS - 1:
             covariance = raise_eigenvalues(covariance)
         try:
             whitening, gain, after = self._update(covariance, measured, observation, motion)

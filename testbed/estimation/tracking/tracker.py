@@ -3,11 +3,13 @@
 from collections import deque
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from drivers.array.weights import multiply_by_block
 from drivers.frontend import Frame
-from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, oscillator, runs
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, air_times, oscillator, runs
 from drivers.waveform.known import KnownSignal
 from testbed.estimation.equaliser import DataPiece
 from testbed.estimation.projection import Projection
@@ -16,6 +18,9 @@ from testbed.estimation.tracking.alignment import align
 from testbed.estimation.tracking.detector import Detector
 from testbed.estimation.tracking.kalman import KalmanFilter, Step, Uncertainty
 from testbed.estimation.tracking.model import ChannelModel
+
+if TYPE_CHECKING:
+    from testbed.estimation.tracking.batch import Batch
 
 HELD_PERIOD = 256  # the least symbols in a period of held beams
 
@@ -50,6 +55,7 @@ class Plan:
     after: Uncertainty | None = None
     steps: list[list[Step]] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
+    batch: "Batch | None" = None  # in place of the steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,14 @@ class Tracker:
         every_block: bool = False,
         remembered: int = 0,
         detector: Detector | None = None,
+        compiled: bool = False,
     ) -> None:
+        self.compiled = None  # the module, where a run is long enough to repay its loading
+        if compiled:
+            from testbed.estimation.tracking import batch
+
+            batch.load()
+            self.compiled = batch
         self.signal, self.detector = signal, detector
         self.periodic, self._every_block, self._long_dwell = periodic, every_block, long_dwell
         self.observations: deque[Observation] = deque(maxlen=remembered)
@@ -111,11 +124,36 @@ class Tracker:
         if not frame.continuous:
             return [self._capture(frame)]
         as_planned = plan and (plan.start, plan.symbols) == (frame.start, len(frame.samples))
+        if plan and as_planned and plan.batch and plan.before is self.kalman.uncertainty:
+            return [self._batched(frame, plan.batch, frame.samples)]
         if plan and as_planned and plan.steps and plan.before is self.kalman.uncertainty:
             return [self._planned(frame, plan)]
         if period := self.period(len(frame.weights), frame.block, frame.samples.shape[1]):
             return self._periods(frame, period)
-        return [self._exact(frame, 0, *self.signal.of(frame))[0]]
+        pilots, known = self.signal.of(frame)
+        return [self._compiled(frame, pilots, known) or self._exact(frame, 0, pilots, known)[0]]
+
+    def _compiled(self, frame: Frame, pilots: ComplexArray, known: BoolArray) -> StateEstimates | None:
+        riccati, chains = self.kalman.riccati, frame.samples.shape[1]
+        usual = len(frame.weights) > 1 and known.all() and not self.detector
+        if not (self.compiled and usual and self.compiled.suits(riccati, len(pilots), frame.block, chains)):
+            return None
+        own = [self._projections[index % len(frame.weights)] for index in range(len(pilots) // frame.block)]
+        if any(len(each.gain) != chains for each in own):
+            return None
+        gains = np.array([each.gain for each in own])
+        made = self.compiled.make_batch(riccati, self.kalman.uncertainty, frame.start, pilots, gains)
+        combiners = np.array([np.eye(chains) if each.combiner is None else each.combiner.T for each in own])
+        return made and self._batched(frame, made, multiply_by_block(frame.samples, combiners, frame.block))
+
+    def _batched(self, frame: Frame, made: "Batch", white: ComplexArray) -> StateEstimates:
+        states, energies = made.apply(self.kalman.forecast(frame.start - 1), white)
+        self.kalman.state, self.kalman.uncertainty, block = states[-1], made.after, frame.block
+        for index in range(len(states))[-self.observations.maxlen :] if self.observations.maxlen else ():
+            weights, samples = frame.weights[index % len(frame.weights)], frame.samples[index * block :][:block]
+            self.observations.append(Observation(frame.start + index * block, made.pilots[index], weights, samples))
+        ends, spans = air_times(frame.start + block - 1, len(states), block), np.full(len(states), block)
+        return StateEstimates(self.model, ends, spans, states, made.errors, energies, spans * made.gains.shape[1])
 
     def period(self, sets: int, block: int, chains: int) -> int | None:
         """Return the period after which such a schedule's gains repeat, if they can be cached."""

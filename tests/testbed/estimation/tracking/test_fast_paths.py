@@ -6,6 +6,7 @@ import pytest
 from drivers import Schedule
 from testbed import open_front_end, run
 from testbed.bench.workload import Workload
+from testbed.estimation.tracking import batch
 from testbed.estimation.tracking.tracker import Tracker
 from tests.support import agreement, small
 
@@ -67,3 +68,17 @@ def test_tracker_uses_the_weights_that_the_frame_names(paper):
     workload, frames, _, states = paper
     frame = replace(frames[0], samples=frames[0].samples[:315, ::-1] * -1j, weights=frames[0].weights[:, :, ::-1] * 1j)
     np.testing.assert_allclose(workload.exact_tracker().process(frame)[0].states, states[:63], atol=1e-8)
+
+
+@pytest.mark.parametrize("beams", ["sequential", "adaptive", "scan"])
+def test_compiled_filter_and_designs_give_the_plain_ones_estimates(monkeypatch, beams):
+    scene = small(tracker={"beams": beams, "block": 3, "symbols": 1500})
+    plain = run(scene)
+    batches, make_batch = [], batch.make_batch
+    monkeypatch.setattr(batch, "make_batch", lambda *given: batches.append(make_batch(*given)) or batches[-1])
+    monkeypatch.setattr("testbed.estimation.paper._COMPILED_FROM", 1)
+    compiled = run(scene)
+    assert sum(len(each.errors) for each in batches) >= 450
+    np.testing.assert_allclose(compiled.curves.predicted, plain.curves.predicted, rtol=1e-6)
+    if beams != "adaptive":  # whose eigenvectors have a free phase, which turns the simulated noise
+        np.testing.assert_allclose(compiled.channel, plain.channel, atol=1e-6)
