@@ -1,36 +1,61 @@
-"""Run experiments: design beams, apply them, and track the users' channels."""
+"""Run experiments: design beams, apply them, and track the users' channels.
 
-from drivers.registry import register_driver
-from testbed.calibrating import calibrate_array, calibrate_groups, calibrate_statistics, statistics_from_run
-from testbed.campaign.sweep import sweep
-from testbed.estimation.channel_tracker import ChannelTracker
-from testbed.estimation.outlook import Outlook
-from testbed.experiment.loading import load_experiment
-from testbed.loop.loop import Loop, RunFailed
-from testbed.loop.step import Step
-from testbed.plugins import register_beams
-from testbed.replaying import replay
-from testbed.results import Result
-from testbed.running import experiment_pilots, open_front_end, run, start
+The names load on first use, so that the command can prepare for its imports.
+"""
 
-__all__ = [
-    "ChannelTracker",
-    "Loop",
-    "Outlook",
-    "Result",
-    "RunFailed",
-    "Step",
-    "calibrate_array",
-    "calibrate_groups",
-    "calibrate_statistics",
-    "experiment_pilots",
-    "load_experiment",
-    "open_front_end",
-    "register_beams",
-    "register_driver",
-    "replay",
-    "run",
-    "start",
-    "statistics_from_run",
-    "sweep",
-]
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from drivers.registry import register_driver as register_driver
+    from testbed.calibrating import calibrate_array as calibrate_array
+    from testbed.calibrating import calibrate_groups as calibrate_groups
+    from testbed.calibrating import calibrate_statistics as calibrate_statistics
+    from testbed.calibrating import statistics_from_run as statistics_from_run
+    from testbed.campaign.sweep import sweep as sweep
+    from testbed.estimation.channel_tracker import ChannelTracker as ChannelTracker
+    from testbed.estimation.outlook import Outlook as Outlook
+    from testbed.experiment.loading import load_experiment as load_experiment
+    from testbed.loop.loop import Loop as Loop
+    from testbed.loop.loop import RunFailed as RunFailed
+    from testbed.loop.step import Step as Step
+    from testbed.plugins import register_beams as register_beams
+    from testbed.replaying import replay as replay
+    from testbed.results import Result as Result
+    from testbed.running import experiment_pilots as experiment_pilots
+    from testbed.running import open_front_end as open_front_end
+    from testbed.running import run as run
+    from testbed.running import start as start
+
+_HOMES = {
+    "register_driver": "drivers.registry",
+    "calibrate_array": "testbed.calibrating",
+    "calibrate_groups": "testbed.calibrating",
+    "calibrate_statistics": "testbed.calibrating",
+    "statistics_from_run": "testbed.calibrating",
+    "sweep": "testbed.campaign.sweep",
+    "ChannelTracker": "testbed.estimation.channel_tracker",
+    "Outlook": "testbed.estimation.outlook",
+    "load_experiment": "testbed.experiment.loading",
+    "Loop": "testbed.loop.loop",
+    "RunFailed": "testbed.loop.loop",
+    "Step": "testbed.loop.step",
+    "register_beams": "testbed.plugins",
+    "replay": "testbed.replaying",
+    "Result": "testbed.results",
+    "experiment_pilots": "testbed.running",
+    "open_front_end": "testbed.running",
+    "run": "testbed.running",
+    "start": "testbed.running",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

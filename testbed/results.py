@@ -15,6 +15,7 @@ from drivers.support.errors import InputError
 from drivers.support.files import load_npz, read_text, replacing, write_text
 from testbed.experiment.loading import as_toml, load_experiment
 from testbed.outcome import Curves, GroupResult, Outcome
+from testbed.report.painter import report_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,8 +35,6 @@ class Result(Outcome):
 
     def save(self, folder: str | Path) -> None:
         """Write the results into a folder, the smallest and most telling file first."""
-        from testbed.report.run import run_report
-
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         write_text(folder / "summary.json", json.dumps(self.summary, indent=2) + "\n")
@@ -50,7 +49,7 @@ class Result(Outcome):
             arrays |= {_key(name, index): values for name, values in own.items() if values is not None}
         with replacing(folder / "estimates.npz") as file:
             np.savez(file, **arrays)
-        write_text(folder / "report.html", run_report(self))
+        write_text(folder / "report.html", report_of(self))
 
     @classmethod
     def load(cls, folder: str | Path) -> "Result":

@@ -26,4 +26,4 @@ Decibels = Annotated[float, Field(ge=-120, le=120)]
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)

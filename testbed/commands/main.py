@@ -53,7 +53,8 @@ class _Notices(logging.Handler):
         notices.print(self.format(record))
 
 
-def main() -> None:
+def main(may_fork: bool = False) -> None:
+    """`may_fork` says that this process is new, and has started no thread."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
     log = logging.getLogger("testbed")
@@ -61,7 +62,7 @@ def main() -> None:
     log.setLevel(logging.INFO)
     try:
         with signals.interrupting():
-            app()
+            app(obj=may_fork)
     except (TestbedError, OSError) as error:
         notices.print("Error: " + " ".join(str(error).split()), style="red")
         wrong_path = isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError | PermissionError)

@@ -3,13 +3,14 @@
 import itertools
 import re
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from drivers.support.errors import InputError
-from testbed import replaying, running
+from testbed import node_process, replaying, running
 from testbed.campaign import sweep as campaign
 from testbed.commands.common import (
     ExperimentArgument,
@@ -22,8 +23,10 @@ from testbed.commands.common import (
 )
 from testbed.experiment.loading import built_in_text, parse_value
 from testbed.loop.loop import RunFailed, RunInterrupted
+from testbed.report.painter import standing_by
 from testbed.report.summary import summary_rows
 from testbed.results import Result, check_free, make_folder
+from testbed.stream import child
 
 
 def _unused(stem: Path) -> Path:
@@ -38,6 +41,7 @@ def _show_result(result: Result, folder: Path, as_json: bool) -> None:
 
 
 def run(
+    context: typer.Context,
     experiment: ExperimentArgument,
     settings: SetOption = None,
     out: FolderOption = None,
@@ -49,7 +53,11 @@ def run(
     """Design beams, apply them and track the channel. Results go to a new folder under runs/ unless --out is given."""
     folder = out or _unused(Path("runs") / f"{Path(experiment).stem}-{time.strftime('%Y%m%d-%H%M%S')}")
     try:
-        with progress_bar("Tracking") as progress:
+        with ExitStack() as helpers:
+            if context.obj:
+                helpers.enter_context(standing_by())  # first, so that it holds none of the node's pipes
+                helpers.enter_context(child.spare(node_process.__name__, node_process.main))
+            progress = helpers.enter_context(progress_bar("Tracking"))
             result = running.run(
                 experiment,
                 settings or (),

@@ -32,6 +32,15 @@ def new_figure(
     return figure, axes
 
 
+def fix_margins(figure: Figure, **margins: float) -> None:
+    """For the figures that every run draws: finding their margins takes as long as drawing them."""
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(**{"left": 0.085, "right": 0.98, "top": 0.945} | margins)
+    for axes in figure.axes:
+        axes.yaxis.set_label_coords(-0.065, 0.5)
+        axes.set_title(axes.get_title(), y=1)
+
+
 def plain(text: object) -> str:
     """Keep a user's name from being read as mathematics, or from hiding in a legend."""
     return str(text).replace("$", r"\$").lstrip("_")
@@ -86,7 +95,7 @@ def html_page(
     ]
     for name, figure in figures.items():
         picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=110)
+        figure.savefig(picture, format="png", dpi=110, pil_kwargs={"compress_level": 3})
         parts.append(
             f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
         )

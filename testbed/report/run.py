@@ -4,11 +4,23 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
 
 from drivers.support.numerics import RealArray, decibels
 from testbed.experiment.loading import as_toml
 from testbed.outcome import GroupResult, Outcome
-from testbed.report.page import BLUE, GREY, ORANGE, RED, azimuth_range, html_page, new_figure, plain, shade_sectors
+from testbed.report.page import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    azimuth_range,
+    fix_margins,
+    html_page,
+    new_figure,
+    plain,
+    shade_sectors,
+)
 from testbed.report.shapes import beam_directions, beam_patterns, thinned, time_axis
 from testbed.report.summary import summary_rows
 
@@ -18,6 +30,11 @@ _POINTS = 400
 def _smoothed(symbols: RealArray, values: RealArray) -> tuple[RealArray, RealArray]:
     symbols, means = thinned(symbols, values, _POINTS)
     return symbols[np.isfinite(means)], means[np.isfinite(means)]
+
+
+def _edges(centres: RealArray) -> RealArray:
+    beyond = np.pad(centres, 1, "reflect", reflect_type="odd") if len(centres) > 1 else centres + np.arange(-1, 2)
+    return (beyond[1:] + beyond[:-1]) / 2
 
 
 def _errors(result: Outcome) -> Figure:
@@ -46,6 +63,7 @@ def _errors(result: Outcome) -> Figure:
     error.legend(frameon=False, ncols=3, fontsize="small")
     nis.axhline(1, color=GREY, ls="--", lw=1)
     nis.set(ylabel="NIS", xlabel=time_label, ylim=(0, max(2, nis.get_ylim()[1])))
+    fix_margins(figure, bottom=0.1, hspace=0.08)
     return figure
 
 
@@ -64,21 +82,25 @@ def _beams(result: Outcome, group: GroupResult) -> Figure:
     if last.get_legend_handles_labels()[0]:
         last.legend(frameon=False, loc="upper right", fontsize="small")
     strongest, (unit, time_label) = patterns.max(axis=1), time_axis(group.symbol_rate_hz)
-    mesh = used.pcolormesh(
-        axis,
-        unit * group.beam_symbol,
+    mesh = used.pcolorfast(
+        _edges(axis),
+        unit * _edges(group.beam_symbol),
         decibels(strongest),
         vmin=-20,
         vmax=0 if geometry else None,
-        shading="nearest",
-        rasterized=True,
     )
-    figure.colorbar(mesh, ax=used, label="best beam's gain (dB)")
     used.grid(False)
     used.set(
         title=f"Which beams were used when: the last {len(strongest)} blocks",
         ylabel=time_label,
         xlabel="azimuth (degrees)" if geometry else "element",
+    )
+    fix_margins(figure, left=0.1, right=0.87, bottom=0.08, hspace=0.17)
+    figure.colorbar(
+        mesh,
+        figure.add_axes((0.89, 0.08, 0.02, used.get_position().height)),
+        label="best beam's gain (dB)",
+        ticks=MultipleLocator(10),
     )
     return figure
 

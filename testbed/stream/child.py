@@ -4,12 +4,14 @@ The parent writes one line to it and keeps the pipe open. However the parent end
 stops. The child answers with one line, its address.
 """
 
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from drivers.support.errors import RadioError
@@ -23,9 +25,60 @@ def detached(platform: str) -> dict[str, Any]:
     return {"creationflags": _NEW_PROCESS_GROUP} if platform == "win32" else {"start_new_session": True}
 
 
+class _Forked:
+    """A copy of this process that runs a module's `main`, with as much of Popen as Child needs."""
+
+    def __init__(self, main: Callable[[], None]) -> None:
+        (its_input, to_it), (from_it, its_output) = os.pipe(), os.pipe()
+
+        def become_child() -> None:
+            os.setsid()
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            os.dup2(its_input, 0)
+            os.dup2(its_output, 1)
+            for each in (its_input, to_it, from_it, its_output):
+                os.close(each)
+            sys.stdin, sys.stdout = os.fdopen(0, closefd=False), os.fdopen(1, "w", closefd=False)
+            main()
+
+        self._process = multiprocessing.get_context("fork").Process(target=become_child)
+        self._process.start()
+        os.close(its_input)
+        os.close(its_output)
+        self.stdin, self.stdout = os.fdopen(to_it, "wb"), os.fdopen(from_it, "rb")
+        self.poll, self.terminate, self.kill = self._process.is_alive, self._process.terminate, self._process.kill
+
+    def send_signal(self, number: int) -> None:
+        if self._process.pid and self._process.is_alive():
+            os.kill(self._process.pid, number)
+
+    def wait(self, seconds: float) -> None:
+        self._process.join(seconds)
+        if self._process.is_alive():
+            raise subprocess.TimeoutExpired("the helper process", seconds)
+
+
+_spares: dict[str, _Forked] = {}
+
+
+@contextmanager
+def spare(module: str, main: Callable[[], None]) -> Iterator[None]:
+    """Fork the module's next Child now, which saves its imports. Only for a command that has started no thread yet."""
+    _spares[module] = _Forked(main)
+    try:
+        yield
+    finally:
+        if unused := _spares.pop(module, None):
+            unused.kill()
+            unused.stdin.close()
+            unused.stdout.close()
+            unused.wait(_START_S)
+
+
 class Child:
     def __init__(self, module: str, greeting: str) -> None:
-        self._process = subprocess.Popen(
+        forked = _spares.pop(module, None)
+        self._process: _Forked | subprocess.Popen[bytes] = forked or subprocess.Popen(
             [sys.executable, "-P", "-m", module],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,

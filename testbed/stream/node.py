@@ -89,7 +89,7 @@ class Node:
     def serve(self, stop: threading.Event) -> None:
         try:
             while not stop.is_set():
-                message = self._socket.recv_multipart(copy=False) if self._socket.poll(100) else None
+                message = self._socket.recv_multipart(copy=False) if self._socket.poll(20) else None
                 self._note_connections()
                 if message:
                     # Only the parts that came over the wire know their connection.

@@ -85,3 +85,17 @@ def test_bench_gives_its_keys_and_checks_itself_against_filterpy(cli, monkeypatc
     figures = cli("bench", "--repeats", "1", "--json").json
     assert all(figures[f"{name}_symbols_per_s"] > 0 for name in ("filterpy", "exact", "cycle", "socket"))
     assert figures["exact_against_filterpy"] < 1e-8
+
+
+def test_command_with_its_forked_helpers_writes_what_a_plain_call_does(processes):
+    process = processes.testbed("run", saved(small()), "--out", "command")
+    assert process.communicate(timeout=60)[1] == ""
+    plain = run("scene.toml")
+    np.testing.assert_allclose(Result.load("command").channel, plain.channel, atol=1e-6)
+    assert Path("command/report.html").read_text().count("<img") == len(plain.figures())
+
+
+def test_command_that_refuses_its_input_leaves_no_helper_holding_its_output(processes):
+    process = processes.testbed("run", "absent.toml")
+    assert "absent.toml" in process.communicate(timeout=60)[1]
+    assert process.returncode == 2

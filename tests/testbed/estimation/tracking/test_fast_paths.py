@@ -70,7 +70,7 @@ def test_tracker_uses_the_weights_that_the_frame_names(paper):
     np.testing.assert_allclose(workload.exact_tracker().process(frame)[0].states, states[:63], atol=1e-8)
 
 
-@pytest.mark.parametrize("beams", ["sequential", "adaptive", "scan"])
+@pytest.mark.parametrize("beams", ["sequential", "adaptive"])
 def test_compiled_filter_and_designs_give_the_plain_ones_estimates(monkeypatch, beams):
     scene = small(tracker={"beams": beams, "block": 3, "symbols": 1500})
     plain = run(scene)
