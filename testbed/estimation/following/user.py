@@ -15,6 +15,7 @@ MOST_SCATTERED = 512  # taps × elements
 _MOST_SCATTERED_BESIDE_PATHS = 200
 _UNEXPLAINED = 0.05  # of the power; more than this, for long, starts the tracking of scatter
 _SHATTERED = 9  # paths
+_SAME_TURN = 0.02  # radians a block
 _CLEAN = -9.5  # a GAIN level
 _RESTLESS, _BIRTHS_MEMORY = 7, 400  # births in about so many blocks
 _NOISE_DOUBT = 0.002  # the share by which the noise may be misjudged, which would pass for a remainder
@@ -101,12 +102,18 @@ class User:
                 self.remainder.forget()
         if self.search and size <= _MOST_SCATTERED_BESIDE_PATHS and np.isfinite(self.remainder.deviation):
             poor = self.remainder.sure * size > max(_UNEXPLAINED * power, error / 4, 0.3 * size * noise)
-            # An array whose phases are unknown shatters one path into many.
-            powers = belief.state.powers[1:].sum(axis=1)[~belief.cells]
-            poor |= len(powers) >= _SHATTERED and powers.max() < 0.35 * powers.sum()
+            poor |= self._shattered()
             self._unexplained_blocks = max(self._unexplained_blocks + (blocks if poor else -blocks), 0)
             if self._unexplained_blocks > (60 if self._captures else 600):
                 self._start_scatter(power)
+
+    def _shattered(self) -> bool:
+        """An array whose phases are unknown breaks one path into many, which all keep its Doppler shift."""
+        own = ~self.belief.cells
+        powers, turns = self.belief.state.powers[1:].sum(axis=1)[own], self.belief.turns[own]
+        if len(powers) < _SHATTERED or powers.max() >= 0.35 * powers.sum():
+            return False
+        return bool(((abs(turns[:, None] - turns) < _SAME_TURN) @ powers).max() > 0.6 * powers.sum())
 
     def _start_scatter(self, power: float) -> None:
         belief = self.belief

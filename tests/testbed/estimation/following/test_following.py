@@ -83,6 +83,17 @@ def test_an_array_that_is_not_what_its_geometry_says_is_tracked_element_by_eleme
     assert testbed.run("hall", OPEN_FIELD | settings).summary["steady_measured_mse_db"] < -15
 
 
+def test_many_equal_paths_are_not_taken_for_an_uncalibrated_array():
+    azimuths, turns = np.linspace(-55, 22, 10), 2 * np.pi * np.linspace(120, -90, 10) / 250e3
+    time = 50 * np.arange(4001)
+    trace = np.exp(1j * np.outer(time, turns)) @ np.array([ray(64, each) for each in azimuths])
+    np.save("rich.npy", trace / np.sqrt(640))
+    changes = {"group.0.route_m": None, "channel.trace": "rich.npy", "channel.symbols_per_snapshot": 50}
+    result = testbed.run("hall", changes)
+    assert result.summary["steady_measured_mse_db"] < -20
+    assert np.sort(result.path_azimuth_deg[-1, 0, :10]) == pytest.approx(azimuths, abs=0.3)
+
+
 @pytest.mark.parametrize("elements", [8, 64])
 def test_silent_user_gives_no_path_and_the_interferer_is_not_taken_for_it(elements):
     result = testbed.run("hall", BRIEF | {"group.0.appears_at": 10**9, "array.elements": elements})
@@ -136,11 +147,11 @@ def test_plug_in_design_is_told_the_followers_doubt_and_interference():
 
     def design(outlook):
         told.append(outlook.interference)
-        return np.linalg.eigh(outlook.error_covariance)[1][:, outlook.symbol // 63 % 2 :: 2]
+        return np.linalg.eigh(outlook.error_covariance)[1][:, -4:]
 
     testbed.register_beams("most-doubt", design)
     summary = testbed.run(
-        "hall", {"tracker.beams": "most-doubt", "array.elements": 8, "tracker.symbols": 30_000}
+        "hall", {"tracker.beams": "most-doubt", "tracker.lookahead": 1, "array.elements": 8, "tracker.symbols": 30_000}
     ).summary
     assert summary["steady_measured_mse_db"] < -15
     assert db((ray(8, 40).conj() @ told[-1] @ ray(8, 40)).real / 8) == pytest.approx(30, abs=1.5)
