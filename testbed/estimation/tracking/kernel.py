@@ -4,12 +4,17 @@ H_s is the beams' gain G with each tap's columns scaled by that tap's pilot, so 
 Real and imaginary parts lie apart, on the first axis, which lets the loops use vector instructions.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from llvmlite.binding import add_symbol
+from numba import njit, types
+from numba.extending import get_cython_function_address
 
 from drivers.support.numerics import ComplexArray, IntArray, RealArray
+
+add_symbol("beamspace_zheevd", get_cython_function_address("scipy.linalg.cython_lapack", "zheevd"))
+_zheevd: Any = types.ExternalFunction("beamspace_zheevd", types.void(*[types.voidptr] * 13))
 
 
 class Layout(NamedTuple):
@@ -115,6 +120,21 @@ def _step(
 
 
 @njit(cache=True)
+def _eigenvectors(matrix: ComplexArray) -> ComplexArray:
+    """As `strongest` asks LAPACK for them. Numba's own eigh gives other phases, and a seed would give other noise."""
+    size, by_columns, letters = len(matrix), matrix.T.copy(), np.array([ord("V"), ord("U")], np.uint8)
+    counts = np.array([size, size * (size + 2), 1 + size * (2 * size + 5), 3 + 5 * size, 0], np.int32)
+    values, work = np.empty(size), np.empty(counts[1], np.complex128)
+    real_work, whole_work = np.empty(counts[2]), np.empty(counts[3], np.int32)
+    _zheevd(
+        letters.ctypes, letters[1:].ctypes, counts.ctypes, by_columns.ctypes, counts.ctypes, values.ctypes,
+        work.ctypes, counts[1:].ctypes, real_work.ctypes, counts[2:].ctypes, whole_work.ctypes, counts[3:].ctypes,
+        counts[4:].ctypes,
+    )  # fmt: skip
+    return by_columns.T
+
+
+@njit(cache=True)
 def _most_doubt(layout: Layout, covariance: RealArray, seen: ComplexArray, beams: int) -> ComplexArray:
     """Return `adaptive`'s directions (beamspace, beams), for the covariance one symbol on."""
     edges, rank, kept = layout.tap_edges, seen.shape[1], layout.reach[0] ** 2
@@ -127,7 +147,7 @@ def _most_doubt(layout: Layout, covariance: RealArray, seen: ComplexArray, beams
                         covariance[0, first + row, first + column], covariance[1, first + row, first + column]
                     )
                     summed[row, column] += kept * value + (1 - kept) * (row == column)
-    return np.ascontiguousarray(np.linalg.eigh(seen @ summed @ seen.conj().T)[1][:, ::-1][:, :beams])
+    return np.ascontiguousarray(_eigenvectors(seen @ summed @ seen.conj().T)[:, ::-1][:, :beams])
 
 
 @njit(cache=True)

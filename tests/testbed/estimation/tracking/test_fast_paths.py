@@ -80,5 +80,4 @@ def test_compiled_filter_and_designs_give_the_plain_ones_estimates(monkeypatch, 
     compiled = run(scene)
     assert sum(len(each.errors) for each in batches) >= 450
     np.testing.assert_allclose(compiled.curves.predicted, plain.curves.predicted, rtol=1e-6)
-    if beams != "adaptive":  # whose eigenvectors have a free phase, which turns the simulated noise
-        np.testing.assert_allclose(compiled.channel, plain.channel, atol=1e-6)
+    np.testing.assert_allclose(compiled.channel, plain.channel, atol=1e-6)
