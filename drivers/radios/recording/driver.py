@@ -1,5 +1,6 @@
 """A capture on disk as a radio."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -33,12 +34,16 @@ def _open(setup: Setup) -> FrontEnd:
     options: RecordingOptions = setup.options
     paths = options.path if isinstance(options.path, list) else [options.path or Path()]
     recording = open_recording(paths, Hints(options.variable, options.layout, options.channels, options.datatype))
-    require(
-        recording.channels > 1,
-        f"{paths[0]} has one channel, and an array needs at least two. "
-        "Give a multi-channel capture, or one file for each channel.",
-    )
-    return open_iq(setup, RecordingSource(recording))
+    with ExitStack() as cleanup:
+        cleanup.callback(recording.close)
+        require(
+            recording.channels > 1,
+            f"{paths[0]} has one channel, and an array needs at least two. "
+            "Give a multi-channel capture, or one file for each channel.",
+        )
+        opened = open_iq(setup, RecordingSource(recording))
+        cleanup.pop_all()
+    return opened
 
 
 DRIVER = Driver(_open, _traits, check=lambda setup: _open(setup).close())

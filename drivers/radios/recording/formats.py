@@ -72,7 +72,11 @@ def _guarded(path: Path, hints: Hints, alone: bool) -> Recording:
 
     with _damage_named(path):
         recording = _open(path, hints, alone)
-    read(recording.samples - 1, recording.samples)
+    try:
+        read(recording.samples - 1, recording.samples)
+    except InputError:
+        recording.close()
+        raise
     return replace(recording, read=read)
 
 
