@@ -66,7 +66,9 @@ def test_calibration_through_a_node_is_applied_there(cli):
     with serving(scene) as node:
         raw, mended = (run(scene, node | {"array.calibration": each}).summary for each in (None, "array.npz"))
     assert mended["steady_measured_mse_db"] < -20 < -5 < raw["steady_measured_mse_db"]
-    assert len(cli("inspect", "array.npz", "--json").json["element_phase_deg"]) == 12
+    shown = cli("inspect", "array.npz", "--json").json
+    found = 10 ** (np.array(shown["element_gain_db"]) / 20) * np.exp(1j * np.radians(shown["element_phase_deg"]))
+    assert_recovered(found, element_errors(12)[1])
 
 
 @pytest.mark.parametrize(
