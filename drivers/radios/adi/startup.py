@@ -85,9 +85,8 @@ class StartupCheck:
 
         def levels(weights: ComplexArray) -> list[RealArray]:
             reads = (self._radio.acquire(weights, _BRIEF_SAMPLES).samples for _ in range(2 + _MOST_STALE))
-            return [
-                np.log([np.var(each[:, :512], axis=1).sum() + 1e-9, each.var(axis=1).sum() + 1e-9]) for each in reads
-            ]
+            # Below a count, the variance only tells how often the last bit flickered.
+            return [np.log1p([np.var(each[:, :512], axis=1).sum(), each.var(axis=1).sum()]) for each in reads]
 
         on, off = np.array(levels(self.all_on))[-1, 1], np.array(levels(0 * self.all_on))
         if on - off[-1, 1] < np.log(2):

@@ -146,6 +146,11 @@ def test_reads_are_thrown_away_only_where_needed_and_lie_within_the_dead_time(em
     assert (frames[-1].start - frames[0].start) / 40 / 750e3 == pytest.approx(0.01 + 280 / 750e3, rel=0.01)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_a_flickering_last_bit_is_not_taken_for_a_stale_read(emulated, seed):
+    assert emulated("phaser", {"seed": seed, "impairments.element_phase_deg": 100}).open().radio.stale_reads == 0
+
+
 def test_report_holds_no_address_and_the_emulator_can_be_made_like_it(cli, emulated, processes):
     kit = emulated("phaser", {"impairments.labels": "older"})
     kit.device("adf4159").label = "synth"
