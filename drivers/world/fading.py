@@ -20,12 +20,12 @@ class GaussMarkov:
     def __init__(self, alpha: float, shape: tuple[int, int], random: np.random.Generator) -> None:
         self._alpha, self._random = alpha, random
         self._last = complex_normal(random, *shape)
-        self._time = -1
+        self._time: int | None = None  # so that a seed gives the same fades, however late they are first drawn
 
     def draw(self, start: int, count: int) -> ComplexArray:
         alpha = self._alpha
         values = complex_normal(self._random, count, *self._last.shape)
-        kept = alpha ** max(start - self._time, 0)
+        kept = alpha ** (1 if self._time is None else max(start - self._time, 0))
         values[0] = kept * self._last + np.sqrt(1 - kept**2) * values[0]
         values[1:] *= np.sqrt(1 - alpha**2)
         # The recursion as a cumulative sum, in stretches over which α⁻ᵗ stays small.

@@ -65,3 +65,8 @@ def test_trace_is_scaled_joined_by_straight_lines_and_ends():
     np.testing.assert_allclose(capture(scene, 20)[1][12, 0, 0], 0.8 * rows[1] + 0.2 * rows[2])
     with open_front_end(scene) as front_end, pytest.raises(EndOfStream):
         front_end.capture(Schedule(EVERY_ELEMENT[:, :, :3], 5, 5, idle=20))
+
+
+def test_a_seed_gives_the_same_fades_however_late_they_begin():
+    early, late = (GaussMarkov(0.99, (1, 3), np.random.default_rng(1)).draw(start, 10) for start in (0, 5000))
+    np.testing.assert_array_equal(early, late)
