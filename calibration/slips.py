@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from calibration.hybrid import through, whiteners
 from calibration.looks import Look
@@ -15,6 +16,7 @@ from calibration.survey import Survey
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray
 
 _DECISIVE = 3.0  # log-odds of one place over the next best
+_IMPLAUSIBLE = 1e-3
 _PASSES = 3
 
 
@@ -33,10 +35,7 @@ def realigned(
     placed = [own[0] if mostly_in_doubt else look for look, own in zip(looks, choices, strict=True)]
     for _ in range(_PASSES):
         taps = survey_of(placed).taps(columns)
-        best = (
-            own[0] if len(own) == 1 else _likeliest(own, columns, through(sets[own[0].beam_set], taps))
-            for own in choices
-        )
+        best = (_likeliest(own, columns, through(sets[own[0].beam_set], taps)) for own in choices)
         decided = [look for look in best if look]
         placed = decided if 2 * len(decided) > len(looks) else placed
     return placed
@@ -56,6 +55,16 @@ def _rolled(look: Look, columns: IntArray, shift: int) -> Look:
 
 def _likeliest(choices: list[Look], columns: IntArray, expected: ComplexArray) -> Look | None:
     white = whiteners(expected + choices[0].noise_gains.mean() * choices[0].residual)
-    costs = np.array([np.sum(abs(white @ look.snapshots[columns][..., None]) ** 2) for look in choices])
+
+    def cost(look: Look) -> float:
+        return float(np.sum(abs(white @ look.snapshots[columns][..., None]) ** 2))
+
+    costs = np.array(list(map(cost, choices)))
+    if len(choices) == 1:
+        # A strong tap leaks into its neighbour, which then seems to be heard. One such slip is enough for a ghost.
+        if costs[0] < gammainccinv(columns.size * white.shape[-1], _IMPLAUSIBLE):
+            return choices[0]
+        elsewhere = min(cost(_rolled(choices[0], columns, shift)) for shift in (-1, 1))
+        return None if elsewhere < costs[0] - _DECISIVE else choices[0]
     first, second = np.argsort(costs)[:2]
     return choices[first] if costs[second] - costs[first] > _DECISIVE else None
