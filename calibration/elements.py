@@ -19,6 +19,7 @@ from drivers.support.numerics import ComplexArray, IntArray, RealArray
 from drivers.waveform.pilots import Pilots
 
 _TARGET_RAD = np.radians(0.5)
+_REFINED_RAD = np.radians(0.25)  # beside an interferer, beams that avoid it magnify what is left
 _USELESS_RAD = np.radians(6)
 _TOO_WEAK = "Too little signal to calibrate single elements. Raise the source's power, or switch interferers off."
 _MOST_REPEATS = 400
@@ -113,7 +114,7 @@ def measure_array(
             "Move it, or damp the reflections."
         )
     if refinable and worst > _TARGET_RAD:
-        gains, worst = refined(listener, gains, _TARGET_RAD)
+        gains, worst = refined(listener, gains, _REFINED_RAD)
     if worst > _USELESS_RAD:
         raise RadioError(_TOO_WEAK)
     errors = ArrayErrors(

@@ -11,7 +11,7 @@ from calibration.listening import DWELL, Heard, Listener
 from calibration.looks import quietened, sets_for_every_entry, sweep_sets
 from drivers.support.numerics import ComplexArray, adjoint, raise_eigenvalues
 
-_MOST_CAPTURES = 900
+_MOST_CAPTURES = 2400
 
 
 def refined(listener: Listener, gains: ComplexArray, target_rad: float) -> tuple[ComplexArray, float]:
