@@ -15,7 +15,6 @@ from drivers.support.numerics import ComplexArray, RealArray, adjoint, hermitian
 MOST_ELEMENTS_BY_ENTRY = 48
 _MOST_DIRECTIONS = 3000
 _PASSES = 3
-_SIGNIFICANT = 4.0  # standard errors
 
 
 class Fit(Protocol):
@@ -52,10 +51,12 @@ class AngleFit:
 
     `thrift` prefers the least total power among fits that are nearly as good. Without it, power collects in
     directions that the beams hardly hear, such as the nulls that keep an interferer out.
+
+    A direction is kept if its power is `significant` standard errors or more.
     """
 
-    def __init__(self, geometry: Geometry, blur: float = 0.1, thrift: float = 0.0) -> None:
-        self._thrift = thrift
+    def __init__(self, geometry: Geometry, blur: float = 0.1, thrift: float = 0.0, significant: float = 4.0) -> None:
+        self._thrift, self._significant = thrift, significant
         extent = np.ptp(geometry.wavelengths, axis=0)
         steps = 5.0 if min(extent[1:]) < 0.01 else 3.0  # for each beamwidth
         while len(toward := _directions(extent, steps)) > _MOST_DIRECTIONS:
@@ -86,7 +87,7 @@ class AngleFit:
             powers[allowed] = scores[allowed] / precision
             model = (caught * powers) @ adjoint(caught) + known
             if turn == _PASSES - 2:  # noise can only add power, so what could be noise is taken out
-                allowed = self._near @ scores > _SIGNIFICANT
+                allowed = self._near @ scores > self._significant
                 if not allowed.any():
                     return np.zeros_like(self._taper, complex)
         return hermitian_part((self._rays * powers) @ adjoint(self._rays)) * self._taper

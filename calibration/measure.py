@@ -23,6 +23,7 @@ from drivers.waveform.pilots import Pilots
 
 MEASURED_RANK_CUT = 1e-5
 _ENOUGH_FADES = 20
+_SETS_A_ROUND, _FEWEST_VISITS = 48, 6  # where each look is a capture
 _MOST_CHAINS = 8  # more would only make the fit slow
 _TOLERABLE_MISFIT = 2.0
 
@@ -54,7 +55,9 @@ def _choose_method(capabilities: Capabilities, method: str) -> tuple[ComplexArra
         plane = np.linalg.matrix_rank(positions - positions[0], tol=0.05) > 1
         if limits.chain_of_element is None and not plane:
             return beam_sets(capabilities), AngleFit(capabilities.geometry)
-        return beam_sets(capabilities, at_random=bool(plane)), AngleFit(capabilities.geometry, blur=0.05, thrift=0.04)
+        # Wide beams all see the same few fades, so their errors add up more than independent ones would.
+        fit = AngleFit(capabilities.geometry, thrift=0.01, significant=8.0)
+        return beam_sets(capabilities, at_random=bool(plane)), fit
     if method == "angles" or elements > MOST_ELEMENTS_BY_ENTRY:
         raise InputError(
             "Fitting by angles needs the array's geometry, and fitting entry by entry at most "
@@ -79,6 +82,7 @@ def _survey(
     rounds = options.rounds or (
         1000 if fit is None else int(np.clip((12000 if capabilities.contiguous else 2400) // len(sets), 24, 300))
     )
+    parts: list[list[int]] = []
     if capabilities.length is not None:
         spacing = capabilities.length / rounds
     else:
@@ -86,18 +90,23 @@ def _survey(
         if fit and capabilities.limits.chain_of_element is not None and first:
             rough = Survey(sweeper.applied, first, fit, capabilities.chain_noise).interference
             sweeper = Sweeper(front_end, signals, quietened(sets, rough))
-            first = sweeper.rounds(max(1, 24 // len(sets)), 0, lambda *_: None)
+            first = sweeper.rounds(max(1, 24 // len(sets)), 0, lambda *_: None, [range(min(len(sets), _SETS_A_ROUND))])
         best = _strongest_set(sweeper, first, fit)
+        if not (options.rounds or capabilities.contiguous) and len(sets) > 2 * _SETS_A_ROUND:
+            # The fades seen count for more than the visits to each set. One set is in every round, to count them.
+            shares = np.array_split(np.arange(len(sets)), min(len(sets) // _SETS_A_ROUND, rounds // _FEWEST_VISITS))
+            parts = [sorted({best, *share.tolist()}) for share in shares]
         waits = capabilities.symbol_rate_hz and (capabilities.real_time or capabilities.settings.get("driver") != "sim")
         longest = options.max_wait_s * (capabilities.symbol_rate_hz or 0) / (rounds + 12) if waits else np.inf
         spacing = sweeper.coherence_symbols(best, longest)
-    looks = sweeper.rounds(rounds, spacing, options.progress)
-    if len(looks) < FEWEST_SNAPSHOTS * len(sets):
+    looks = sweeper.rounds(rounds, spacing, options.progress, parts)
+    if len(looks) * max(len(parts), 1) < FEWEST_SNAPSHOTS * len(sets):
         raise InputError(
             f"Too few snapshots: {len(looks) // len(sets)} for each beam set, and at least {FEWEST_SNAPSHOTS} are "
             "needed. Raise calibration.rounds, or record for longer."
         )
-    best = _strongest_set(sweeper, looks, fit)
+    strongest = _strongest_set(sweeper, looks, fit)
+    best = best if parts else strongest
     repeated = [look for look in looks if look.beam_set == best]
     # Looks that are close in time all differ little, so the lag is doubled until they differ much.
     stride = 1

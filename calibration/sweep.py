@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 
@@ -54,13 +55,18 @@ class Sweeper:
             return None
         return take_look(beam_set, frame.start, regressors, frame.samples[known])
 
-    def rounds(self, count: int, spacing: float, progress: Callable[[int, int], None]) -> list[Look]:
-        """Go through the sets `count` times, a round every `spacing` symbols, or until the samples end."""
+    def rounds(
+        self, count: int, spacing: float, progress: Callable[[int, int], None], parts: Sequence[Sequence[int]] = ()
+    ) -> list[Look]:
+        """Go through the sets `count` times, a round every `spacing` symbols, or until the samples end.
+
+        With `parts`, each round takes only the next of those lists of sets.
+        """
         looks = []
-        idle = max(int(spacing) - len(self.sets) * self.dwell, 0)
         try:
-            for turn in range(count):
-                looks += [self.look(index, idle if turn and not index else 0) for index in range(len(self.sets))]
+            for turn, part in zip(range(count), cycle(parts or [range(len(self.sets))])):
+                idle = max(int(spacing) - len(part) * self.dwell, 0) * bool(turn)
+                looks += [self.look(beam_set, 0 if index else idle) for index, beam_set in enumerate(part)]
                 self.clipping.refuse_too_many()
                 progress(turn + 1, count)
         except EndOfStream:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from calibration import covariances_from_snapshots, group_users
+from calibration.sweep import Sweeper
 from drivers import InputError, RadioError
 from testbed import calibrate_groups, calibrate_statistics, load_experiment, run
 from testbed.experiment.loading import as_document
@@ -122,3 +123,15 @@ def test_users_measured_over_the_air_become_group_tables_that_run():
     assert groups == [[0, 1], [2, 3]]
     assert np.mean(proposed["group"][1]["sectors"]) == pytest.approx(-40, abs=2)
     assert run(proposed).summary["nis"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.libiio
+def test_xband_is_learned_from_a_share_of_its_sets_in_each_round(monkeypatch):
+    looks, look = [], Sweeper.look
+    monkeypatch.setattr(Sweeper, "look", lambda *given: looks.append(given[1]) or look(*given))
+    calibration = calibrate_statistics("xband")
+    calibration.save("xband.npz")
+    assert len(looks) < 1600 and len(set(looks)) == 192 and not calibration.warnings
+    learned, told = (run("xband", {"statistics.file": each}).summary for each in ("xband.npz", None))
+    assert learned["steady_measured_mse_db"] < told["steady_measured_mse_db"] + 1.5
