@@ -1,4 +1,4 @@
-"""The paper's three figures, with `adaptive` and the bound drawn in, and their data."""
+"""The paper's three figures with `adaptive`, the baselines and the bound drawn in; one of following; and their data."""
 
 import csv
 from collections.abc import Iterable
@@ -15,13 +15,28 @@ from testbed.results import Result
 from testbed.running import run
 
 _DESIGNS = {
+    "random": ("random", "#999999", "x"),
+    "scan": ("scanned DFT beams", "#56b4e9", "+"),
     "dft": ("DFT beams", PURPLE, "v"),
     "fixed": ("fixed GEB", ORANGE, "s"),
     "geb": ("GEB of the summed taps", RED, "D"),
     "sequential": ("sequential (Algorithm 1)", GREEN, "^"),
     "adaptive": ("adaptive", BLUE, "o"),
 }
-_BOUND = "bound: all 100 elements"
+_BOUND = "bound for this model: all 100 elements"
+SPEEDS_M_S, WALK_SYMBOLS = (0.3, 1.4, 3.0, 6.0, 12.0), 126_000
+_IN_THE_HALL: dict[str, tuple[str, str, str, dict[str, Any]]] = {
+    **{
+        f"follow-{beams}": (f"follow, {_DESIGNS[beams][0]}", *_DESIGNS[beams][1:], {"tracker.beams": beams})
+        for beams in ("adaptive", "scan", "random")
+    },
+    "refresh": (
+        "the paper's tracker with refresh, told ±60°",
+        ORANGE,
+        "s",
+        {"tracker.model": "statistics", "statistics.refresh": True, "group.0.sectors": [[-60, 60]]},
+    ),
+}
 Drawing = tuple[Figure, list[str], Iterable[Iterable[Any]]]
 
 
@@ -60,7 +75,7 @@ def _patterns() -> Drawing:
 
 
 def _against_chains() -> Drawing:
-    figure, (axes,) = new_figure(height=4.6, width=8)
+    figure, (axes,) = new_figure(height=5.2, width=8)
     counts, rows = range(1, 13), []
     for beams, (label, colour, marker) in _DESIGNS.items():
         errors = [_run(beams, chains, 50).summary["predicted_mse_db"] for chains in counts]
@@ -74,7 +89,7 @@ def _against_chains() -> Drawing:
         ylabel="mean squared error (dB)",
         xticks=counts,
     )
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
     return figure, ["beams", "chains", "mse_db"], rows
 
 
@@ -102,10 +117,29 @@ def _against_training() -> Drawing:
         handles=[*keys, Line2D([], [], color=GREY, ls="--", label=_BOUND)],
         frameon=False,
         loc="outside lower center",
-        ncols=6,
+        ncols=4,
     )
     figure.suptitle("Channel error against training length")
     return figure, ["beams", "chains", "symbols", "mse_db"], rows
+
+
+def _against_speed() -> Drawing:
+    figure, (axes,) = new_figure(height=4.8, width=8)
+    rows = []
+    for name, (label, colour, marker, settings) in _IN_THE_HALL.items():
+        walks = (settings | {"group.0.speed_m_s": speed, "tracker.symbols": WALK_SYMBOLS} for speed in SPEEDS_M_S)
+        errors = [run("hall", walk).summary["steady_measured_mse_db"] for walk in walks]
+        axes.semilogx(SPEEDS_M_S, errors, marker=marker, color=colour, ms=5, label=label)
+        rows += [(name, speed, error) for speed, error in zip(SPEEDS_M_S, errors, strict=True)]
+    axes.set_xticks(SPEEDS_M_S, map("{:g}".format, SPEEDS_M_S))
+    axes.minorticks_off()
+    axes.set(
+        title="A user who moves through the hall: 4 chains of 64, at 28 GHz",
+        xlabel="speed (m/s)",
+        ylabel="measured mean squared error (dB)",
+    )
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
+    return figure, ["tracker", "speed_m_s", "mse_db"], rows
 
 
 def write_paper_figures(folder: Path) -> list[Path]:
@@ -114,6 +148,7 @@ def write_paper_figures(folder: Path) -> list[Path]:
         ("beam-patterns", _patterns),
         ("error-against-chains", _against_chains),
         ("error-against-training", _against_training),
+        ("error-against-speed", _against_speed),
     ):
         figure, header, rows = draw()
         written += [folder / f"{name}.{suffix}" for suffix in ("png", "pdf", "csv")]

@@ -188,7 +188,7 @@ def bench(
     repeats: Annotated[int, typer.Option(min=1, help="Interleaved rounds, of which the median is taken.")] = 7,
     as_json: JsonOption = False,
 ) -> None:
-    """Measure the tracker's speed beside filterpy and a bare socket."""
+    """Measure the trackers' speed, beside filterpy and a bare socket, and how it scales."""
     from testbed.bench.suite import bench_rows, run_bench
 
     figures = run_bench(repeats)

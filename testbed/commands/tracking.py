@@ -131,7 +131,7 @@ def sweep(
 
 
 def paper(out: FolderOption = None, overwrite: OverwriteOption = False, as_json: JsonOption = False) -> None:
-    """Draw the paper's three figures, with their data as CSV."""
+    """Draw the paper's three figures and the error against a user's speed, with their data as CSV."""
     from testbed.campaign.paper import write_paper_figures
 
     folder = out or _unused(Path("paper-figures"))

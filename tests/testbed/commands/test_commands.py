@@ -2,12 +2,15 @@ import csv
 import json
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
 
 from testbed import Result, load_experiment, run
+from testbed.bench.kit import round_trips_per_capture
+from testbed.bench.workload import Workload
 from tests.support import saved, small
 
 
@@ -72,9 +75,13 @@ def test_init_writes_the_built_in_experiment_once(cli, name):
     assert "exists already" in cli("init", name, status=2).err
 
 
-def test_paper_draws_three_figures_with_their_data(cli):
+def test_paper_draws_its_figures_with_their_data(cli, monkeypatch):
+    monkeypatch.setattr("testbed.campaign.paper.SPEEDS_M_S", (3.0,))
     cli("paper", "--out", "figures")
-    assert [len(list(Path("figures").glob(kind))) for kind in ("*.png", "*.csv")] == [3, 3]
+    assert [len(list(Path("figures").glob(kind))) for kind in ("*.png", "*.csv")] == [4, 4]
+    rows = csv.DictReader(Path("figures/error-against-speed.csv").read_text().split())
+    walking = {row["tracker"]: float(row["mse_db"]) for row in rows}
+    assert walking["follow-adaptive"] < min(walking[each] for each in ("follow-scan", "follow-random", "refresh")) - 3
     rows = csv.DictReader(Path("figures/error-against-chains.csv").read_text().split())
     errors = {(row["beams"], row["chains"]): float(row["mse_db"]) for row in rows}
     assert [errors["dft", "6"], errors["full", "100"]] == pytest.approx([-19.917, -27.654], abs=0.02)
@@ -82,9 +89,27 @@ def test_paper_draws_three_figures_with_their_data(cli):
 
 def test_bench_gives_its_keys_and_checks_itself_against_filterpy(cli, monkeypatch):
     monkeypatch.setattr("testbed.bench.suite._SCALING", {"chains": (6,)})
+    monkeypatch.setattr("testbed.bench.following.ELEMENTS", (64,))
+    monkeypatch.setattr("testbed.bench.following.PATHS", (1, 4))
     figures = cli("bench", "--repeats", "1", "--json").json
-    assert all(figures[f"{name}_symbols_per_s"] > 0 for name in ("filterpy", "exact", "cycle", "socket"))
-    assert figures["exact_against_filterpy"] < 1e-8
+    assert figures["exact_against_filterpy"] < 1e-8  # with its gains computed, and with them stored
+    assert figures["scaling"]["chains"][0]["states"] == 54
+    assert [row["paths_followed"] for row in figures["follow_scaling"]["paths"]] == [1, 4]
+    assert figures["follow_symbols_per_s"] == figures["follow_scaling"]["elements"][0]["follow_symbols_per_s"]
+    assert {f"{name}_symbols_per_s" for name in ("filterpy", "exact", "cycle", "socket")} <= set(figures)
+
+
+@pytest.mark.libiio
+def test_a_capture_with_new_beams_takes_fewer_round_trips_than_reading_twice_does():
+    assert 16 < round_trips_per_capture() < 22  # each of 8 elements has a gain and a phase
+
+
+def test_benchmarks_rate_is_symbols_over_seconds(monkeypatch):
+    workload = Workload()
+    tracker, ticks = workload.exact_tracker(compiled=False), iter([10.0, 12.0])
+    monkeypatch.setattr("testbed.bench.workload.time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    assert workload.rate(tracker, frames=3, symbols=20) == 30
+    assert tracker.kalman.uncertainty.time == 59
 
 
 def test_command_with_its_forked_helpers_writes_what_a_plain_call_does(processes):
