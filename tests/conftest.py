@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the full-length runs, as CI does")
+    parser.addoption("--slow", action="store_true", help="also run the long runs, as CI does")
     parser.addoption("--kit", metavar="EXPERIMENT", help="also run the front-end contract on this experiment's kit")
 
 
@@ -47,7 +47,7 @@ def missing(marker):
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
-        pytest.skip("A full-length run: give --slow.")
+        pytest.skip("A long run: give --slow.")
     if item.get_closest_marker("posix") and os.name != "posix":
         pytest.skip("Needs POSIX signals.")
     if item.get_closest_marker("kit") and not item.config.getoption("--kit"):

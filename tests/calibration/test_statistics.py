@@ -24,6 +24,7 @@ def distance(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_blind_controller_learns_the_papers_scene_through_a_node(cli):
     node_scene = load_experiment("paper", {"frontend.chains": 4, "tracker.beams": "adaptive"})
     long_run = {"tracker.symbols": 100_000, "tracker.cycle": True}

@@ -39,6 +39,7 @@ def test_any_ratio_of_sample_rate_to_symbol_rate(per_symbol):
 
 
 @pytest.mark.parametrize(("ppm", "block"), [(50, 252), (-37, 252), (-50, 25_000)])
+@pytest.mark.slow
 def test_transmitters_own_clock_is_followed_and_reported(ppm, block):
     experiment = scene(sigmf(on_air(210_000, 4 / (1 + 1e-6 * ppm), 2400 * ppm)))
     result = run(experiment, {"tracker.block": block})
@@ -49,6 +50,7 @@ def test_transmitters_own_clock_is_followed_and_reported(ppm, block):
 @pytest.mark.parametrize(
     "name", [small(link={"alpha": 0.9999999}), pytest.param("phaser", marks=pytest.mark.libiio)], ids=["sim", "kit"]
 )
+@pytest.mark.slow
 def test_worlds_have_a_clock_offset_and_any_ratio(name):
     settings = {"tracker.block": 8000, "tracker.symbols": 160_000, "waveform.samples_per_symbol": 4.8}
     steady, drifting = (run(name, settings | {"impairments.clock_offset_ppm": ppm}).summary for ppm in (0, 45))

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.shared_data
 ROVER, WALK, AALTO = SHARED / "experiments/rover.toml", SHARED / "experiments/walk.toml", SHARED / "data/aalto"
 
 
+@pytest.mark.slow
 def test_rover_is_tracked_through_four_chains(cli):
     adaptive, held = (
         cli("run", ROVER, "--json", "--set", f"tracker.beams={beams}").json["steady_measured_mse_db"]
@@ -28,6 +29,7 @@ def test_rovers_fading_is_fitted_and_a_smooth_model_gains_more():
     assert smooth["steady_measured_mse_db"] <= markov["steady_measured_mse_db"] - 1.5
 
 
+@pytest.mark.slow
 def test_walk_is_tracked_with_two_beams_under_a_real_interferer():
     def error_db(beams):
         result = run(WALK, {"tracker.beams": beams})

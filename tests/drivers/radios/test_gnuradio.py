@@ -66,6 +66,7 @@ print(*(pmt.serialize_str(each).hex() for each in values))"""
 @pytest.mark.gnuradio
 @pytest.mark.parametrize("tags", [True, False])
 @pytest.mark.parametrize("socket", ["sub", "pull"])
+@pytest.mark.slow
 def test_example_flowgraph_is_tracked_and_gets_the_beams_back(socket, tags, processes):
     address, beams = free_address(), free_address()
     options = ["--push"] * (socket == "pull") + ["--no-tags"] * (not tags)

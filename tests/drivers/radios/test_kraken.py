@@ -25,6 +25,7 @@ def test_only_data_frames_in_sync_are_used_and_the_rest_are_gaps():
         result = run(reference_scene(driver="kraken", address=address), {"tracker.symbols": 8 * 2048})
     assert (result.summary["gaps"], result.summary["symbols_missed"]) == (3, 3 * 2048)
     assert result.summary["frames_clipped"] > 0
+    assert result.summary["real_time_share"] == pytest.approx(min(result.summary["symbols_per_s"] / 1.2e6, 1))
     np.testing.assert_allclose(result.channel[20:, 0, 0] - CHANNEL, 0, atol=0.05)
 
 

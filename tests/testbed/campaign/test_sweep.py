@@ -24,6 +24,7 @@ def file():
     return saved(small(link={"pilots": "pilots.npy"}, tracker={"symbols": 2000}))
 
 
+@pytest.mark.slow
 def test_results_are_the_same_here_on_local_workers_and_on_a_cluster(cli, processes, file):
     address, dask = free_address(), (sys.executable, "-m", "dask")
     quiet = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -40,6 +41,7 @@ def test_results_are_the_same_here_on_local_workers_and_on_a_cluster(cli, proces
     assert Path("here/steady_measured_mse_db.png").exists()
 
 
+@pytest.mark.slow
 def test_sweep_killed_halfway_resumes_without_repeating_a_run(cli, processes, file):
     journal = Path("killed/finished.jsonl")
     process = processes.testbed("sweep", file, *OVER, "--workers", "0", "--out", "killed")

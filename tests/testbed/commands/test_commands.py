@@ -75,6 +75,7 @@ def test_init_writes_the_built_in_experiment_once(cli, name):
     assert "exists already" in cli("init", name, status=2).err
 
 
+@pytest.mark.slow
 def test_paper_draws_its_figures_with_their_data(cli, monkeypatch):
     monkeypatch.setattr("testbed.campaign.paper.SPEEDS_M_S", (3.0,))
     cli("paper", "--out", "figures")
@@ -87,6 +88,7 @@ def test_paper_draws_its_figures_with_their_data(cli, monkeypatch):
     assert [errors["dft", "6"], errors["full", "100"]] == pytest.approx([-19.917, -27.654], abs=0.02)
 
 
+@pytest.mark.slow
 def test_bench_gives_its_keys_and_checks_itself_against_filterpy(cli, monkeypatch):
     monkeypatch.setattr("testbed.bench.suite._SCALING", {"chains": (6,)})
     monkeypatch.setattr("testbed.bench.following.ELEMENTS", (64,))

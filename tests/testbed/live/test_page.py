@@ -25,6 +25,7 @@ def chromium(profile):
 
 
 @pytest.mark.browser
+@pytest.mark.slow
 def test_page_follows_a_run_with_nothing_from_elsewhere(processes, tmp_path):
     scene = small(data={"modulation": "qpsk"}, tracker={"symbols": 10**8})
     scene["group"][0]["name"] = "<img src=x>"
@@ -66,6 +67,7 @@ def test_frozen_page_does_not_hold_the_run_up():
 
 
 @pytest.mark.browser
+@pytest.mark.slow
 def test_page_draws_direction_against_time(processes, tmp_path):
     process = processes.testbed("run", "hall", "--live", "--set", "group.0.speed_m_s=0.01")
     url = next(line for line in process.stderr if "http://" in line).split()[-1]

@@ -58,6 +58,7 @@ def test_measured_error_is_the_predicted_one(changes):
     assert summary["nis"] == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_captures_of_two_users_with_their_own_offsets_track_as_predicted():
     scene = small(impairments=CAPTURES, link={"alpha": 1 - 2e-6}, tracker={"block": 252, "symbols": 50_000})
     assert abs(agreement(run(scene).summary)) < 1.5
@@ -76,6 +77,7 @@ def test_one_moving_beam_on_captures_is_warned_of():
     assert any("Use two chains" in each for each in run(scene, {"link.alpha": 1}).summary["warnings"])
 
 
+@pytest.mark.slow
 def test_all_eight_of_the_papers_groups_are_tracked_at_once():
     scene = as_document(load_experiment("paper", {"frontend.chains": 48, "tracker.beams": "adaptive"}))
     for group in scene["group"]:

@@ -72,6 +72,7 @@ def test_requests_are_safe_to_lose_or_repeat(copies):
         np.testing.assert_array_equal(run(SCENE, settings).channel, run(SCENE).channel)
 
 
+@pytest.mark.slow
 def test_slow_controller_loses_nothing_since_the_node_sends_only_what_is_asked_for():
     with serving(SCENE) as node:
         result = run(SCENE, node, progress=lambda symbols, _: time.sleep(4 * (symbols == 100)))
@@ -92,6 +93,7 @@ def test_missing_node_is_status_3(cli):
 
 @pytest.mark.posix
 @pytest.mark.parametrize("fate", ["killed", "frozen", "restarted"])
+@pytest.mark.slow
 def test_node_that_fails_ends_the_run_within_ten_seconds_with_its_results(processes, fate):
     file, address, failed_at = saved(SCENE), free_address(), []
     node, settings = processes.node(file, bind=address)

@@ -36,6 +36,7 @@ SCENES = {
 
 
 @pytest.mark.parametrize("name", SCENES)
+@pytest.mark.slow
 def test_run_outlasts_a_restart_of_its_node(processes, name):
     scene, address, restarts = SCENES[name], free_address(), []
     node, settings = processes.node(saved(scene), bind=address)
@@ -56,6 +57,7 @@ def test_run_outlasts_a_restart_of_its_node(processes, name):
     assert testbed.replay("run").channel == pytest.approx(result.channel, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_waiting_for_a_node_has_an_end(processes):
     node, settings = processes.node(saved(small()))
     with pytest.raises(testbed.RunFailed, match="No node came back in 1 s"):

@@ -93,18 +93,16 @@ def test_without_a_transmitter_table_nothing_is_sent(emulated):
     assert not kit.bench.radiating
 
 
-@pytest.mark.parametrize(
-    ("design", "most_db"), [("adaptive", -21), pytest.param("optimal", -23, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("design", "most_db"), [("adaptive", -21), ("optimal", -23)])
+@pytest.mark.slow
 def test_phaser_reaches_the_independent_models_error(design, most_db):
     summaries = [run("phaser", {"tracker.beams": design, "seed": seed}).summary for seed in (1, 2, 3)]
     assert np.mean([each["steady_measured_mse_db"] for each in summaries]) <= most_db
     assert abs(np.mean([agreement(each) for each in summaries])) < 1.5
 
 
-@pytest.mark.parametrize(
-    "name", ["ad9361", *(pytest.param(name, marks=pytest.mark.slow) for name in ("xband", "fmcomms5"))]
-)
+@pytest.mark.parametrize("name", ["ad9361", "xband", "fmcomms5"])
+@pytest.mark.slow
 def test_built_in_kit_tracks_as_predicted_across_zeromq(name):
     summary = run(name, process=True).summary
     assert summary["steady_measured_mse_db"] < -18
@@ -112,6 +110,7 @@ def test_built_in_kit_tracks_as_predicted_across_zeromq(name):
     assert summary["frames_lost"] == 0
 
 
+@pytest.mark.slow
 def test_phaser_delivers_qpsk_beside_the_interferer():
     summary = run("phaser", {"data.modulation": "qpsk", "tracker.symbols": 50_000}).summary
     assert summary["evm_db"][0] < min(summary["known_evm_db"][0] + 2, -5)

@@ -32,6 +32,7 @@ def test_predicted_errors_match_the_independent_model(row):
 
 
 @pytest.mark.parametrize("beams", ["sequential", "adaptive"])
+@pytest.mark.slow
 def test_over_100_000_symbols_the_measured_error_is_the_predicted_one(beams):
     summary = run("paper", {"tracker.beams": beams, "tracker.symbols": 100_000}, process=True).summary
     assert abs(agreement(summary)) < 0.5

@@ -166,6 +166,7 @@ def test_what_cannot_go_with_following_is_refused_by_name(settings):
         testbed.run("hall", settings | {"tracker.model": None})
 
 
+@pytest.mark.slow
 def test_papers_tracker_says_that_it_lost_a_walker():
     told = {
         "tracker.model": "statistics",
@@ -176,6 +177,7 @@ def test_papers_tracker_says_that_it_lost_a_walker():
     assert any('tracker.model = "follow"' in each for each in testbed.run("hall", told).summary["warnings"])
 
 
+@pytest.mark.slow
 def test_what_a_run_learned_serves_the_papers_tracker(cli):
     still = BRIEF | {"group.0.speed_m_s": 0.02}
     testbed.run("hall", still, out="run")

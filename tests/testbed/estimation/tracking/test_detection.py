@@ -37,6 +37,7 @@ def test_known_channel_on_one_path_matches_the_closed_form(modulation, points, s
     assert 0.85 * expected < low < summary["ber"][0] < high < 1.15 * expected
 
 
+@pytest.mark.slow
 def test_on_the_papers_scenario_tracking_costs_under_one_and_a_half_decibels():
     settings = {"tracker.beams": "adaptive", "data.modulation": "qpsk", "tracker.symbols": 10_000}
     known, tracked = (run("paper", settings | {"link.snr_db": snr_db}).summary for snr_db in (8.5, 10))

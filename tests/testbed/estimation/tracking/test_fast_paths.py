@@ -36,6 +36,7 @@ def test_cycle_gives_the_exact_filters_estimates_also_across_a_lost_frame(paper,
 
 
 @pytest.mark.parametrize("chains", [2, 4, 6])
+@pytest.mark.slow
 def test_cycle_costs_under_a_fifth_of_a_decibel(chains):
     settings = {"tracker.beams": "adaptive", "frontend.chains": chains}
     free = run("paper", settings | {"tracker.symbols": 6300}).summary

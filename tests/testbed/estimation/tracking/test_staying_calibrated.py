@@ -17,6 +17,7 @@ def paper(symbols, wanted=(), newcomer=None):
     return scene
 
 
+@pytest.mark.slow
 def test_refresh_follows_a_user_and_an_interferer_and_without_it_the_run_warns():
     told = run(paper(5000, {"sectors": [[1, 3], [1, 3], [7, 9]]}, NEWCOMER)).summary["steady_predicted_mse_db"]
     scene = paper(70_000, {"drift_deg": 2, "drift_at": 5000, "drift_symbols": 5000}, NEWCOMER | {"appears_at": 10_000})
@@ -26,6 +27,7 @@ def test_refresh_follows_a_user_and_an_interferer_and_without_it_the_run_warns()
     assert 5000 < int(re.search(r"no longer fit at symbol (\d+)", stale["warnings"][0])[1]) < 25_000
 
 
+@pytest.mark.slow
 def test_a_million_symbols_of_an_unchanged_scene_raise_no_warning():
     assert run(paper(1_000_000), {"tracker.cycle": True}).summary["warnings"] == []
 
@@ -43,6 +45,7 @@ def test_alpha_is_fitted_where_the_experiment_gives_none(alpha):
     assert abs(agreement(summary)) < 1
 
 
+@pytest.mark.slow
 def test_smooth_model_beats_gauss_markov_in_a_jakes_world():
     scene = small(link={"alpha": None}, channel={"fading": "jakes", "doppler": 5e-4}, tracker={"symbols": 10_000})
     markov, smooth = (run(scene, {"link.fading": each}).summary for each in ("gauss-markov", "smooth"))
