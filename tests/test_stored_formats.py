@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from calibration import Calibration
-from testbed import Result, replay, run
+from testbed import Result, replay, run, statistics_from_run
 from tests.support import ROOT
 
 V1 = ROOT / "tests/stored/v1"
@@ -30,3 +30,18 @@ def test_version_1_calibrations_open_and_can_be_used():
     assert errors.dead.tolist() == [2]
     summary = run(V1 / "run/experiment.toml", {"statistics.file": V1 / "statistics.npz"}).summary
     assert summary["steady_measured_mse_db"] < -18
+
+
+def test_version_1_run_that_followed_opens_replays_and_gives_statistics():
+    folder = ROOT / "tests/stored/v1-following/run"
+    result = Result.load(folder)
+    assert result.path_azimuth_deg[-1, 0, 0] == pytest.approx(-24.12119)
+    assert "directions" in result.figures()
+    assert replay(folder).path_azimuth_deg[-1, 0, 0] == pytest.approx(-24.1, abs=1)
+    assert statistics_from_run(folder).statistics.groups[0].taps.shape == (1, 8, 8)
+
+
+@pytest.mark.libiio
+def test_version_1_kit_report_is_served(processes):
+    emulator = processes.testbed("emulate", "--like", ROOT / "tests/stored/kit-report-v1/phaser.json")
+    assert any("frontend.uri=ip:127.0.0.1" in line for line in emulator.stdout)
