@@ -84,7 +84,7 @@ CASES = {  # the commit's arguments, this checkout's, the rounds, and what is sh
     "tenfold": (LONG, f"{LONG}0", 1, ("peak_mb",)),
     "street": ("run refresh.toml", "run follow.toml", 3, SPEED),
     "cycle": (CYCLE, CYCLE, 3, SPEED),
-    "bench": ("bench --repeats 3", "bench --repeats 3", 1, BENCH),
+    "bench": ("bench --repeats 3", "bench --repeats 3", 3, BENCH),
 }
 
 
