@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from calibration import Calibration
-from testbed import Result, replay, run, statistics_from_run
+from testbed import Result, replay, run
 from tests.support import ROOT
 
 V1 = ROOT / "tests/stored/v1"
@@ -32,13 +32,13 @@ def test_version_1_calibrations_open_and_can_be_used():
     assert summary["steady_measured_mse_db"] < -18
 
 
-def test_version_1_run_that_followed_opens_replays_and_gives_statistics():
+def test_version_1_run_that_followed_opens_and_replays():
     folder = ROOT / "tests/stored/v1-following/run"
     result = Result.load(folder)
     assert result.path_azimuth_deg[-1, 0, 0] == pytest.approx(-24.12119)
     assert "directions" in result.figures()
     assert replay(folder).path_azimuth_deg[-1, 0, 0] == pytest.approx(-24.1, abs=1)
-    assert statistics_from_run(folder).statistics.groups[0].taps.shape == (1, 8, 8)
+    assert result.groups["walker"].pilot_amplitude == pytest.approx(np.sqrt(10))
 
 
 @pytest.mark.libiio
