@@ -53,9 +53,15 @@ def test_transmitters_own_clock_is_followed_and_reported(ppm, block):
 @pytest.mark.slow
 def test_worlds_have_a_clock_offset_and_any_ratio(name):
     settings = {"tracker.block": 8000, "tracker.symbols": 160_000, "waveform.samples_per_symbol": 4.8}
-    steady, drifting = (run(name, settings | {"impairments.clock_offset_ppm": ppm}).summary for ppm in (0, 45))
-    assert [steady["clock_offset_ppm"], drifting["clock_offset_ppm"]] == pytest.approx([0, 45], abs=2)
-    assert drifting["steady_measured_mse_db"] < min(steady["steady_measured_mse_db"] + 1.5, -15)
+    errors_db = {}
+    for ppm in (0, 45):
+        # The steady error spans four captures, and scatters by a decibel.
+        summaries = [
+            run(name, settings | {"impairments.clock_offset_ppm": ppm, "seed": seed}).summary for seed in (1, 2, 3)
+        ]
+        assert [each["clock_offset_ppm"] for each in summaries] == pytest.approx([ppm] * 3, abs=2)
+        errors_db[ppm] = np.mean([each["steady_measured_mse_db"] for each in summaries])
+    assert errors_db[45] < min(errors_db[0] + 1.5, -15)
 
 
 def test_swapped_i_and_q_mirror_the_user_until_they_are_swapped_back():
