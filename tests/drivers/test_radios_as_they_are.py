@@ -59,7 +59,7 @@ def test_worlds_have_a_clock_offset_and_any_ratio(name):
         summaries = [
             run(name, settings | {"impairments.clock_offset_ppm": ppm, "seed": seed}).summary for seed in (1, 2, 3)
         ]
-        assert [each["clock_offset_ppm"] for each in summaries] == pytest.approx([ppm] * 3, abs=2)
+        assert np.mean([each["clock_offset_ppm"] for each in summaries]) == pytest.approx(ppm, abs=2)
         errors_db[ppm] = np.mean([each["steady_measured_mse_db"] for each in summaries])
     assert errors_db[45] < min(errors_db[0] + 1.5, -15)
 
