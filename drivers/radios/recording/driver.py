@@ -1,6 +1,5 @@
 """A capture on disk as a radio."""
 
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -12,7 +11,7 @@ from drivers.iq.opening import open_iq
 from drivers.radios.recording.datatypes import Datatype
 from drivers.radios.recording.formats import Hints, open_recording
 from drivers.radios.recording.recording import RecordingSource
-from drivers.support.errors import require
+from drivers.support.errors import InputError, require
 from drivers.support.keys import AnyCase
 
 
@@ -34,16 +33,13 @@ def _open(setup: Setup) -> FrontEnd:
     options: RecordingOptions = setup.options
     paths = options.path if isinstance(options.path, list) else [options.path or Path()]
     recording = open_recording(paths, Hints(options.variable, options.layout, options.channels, options.datatype))
-    with ExitStack() as cleanup:
-        cleanup.callback(recording.close)
-        require(
-            recording.channels > 1,
+    if recording.channels < 2:
+        recording.close()
+        raise InputError(
             f"{paths[0]} has one channel, and an array needs at least two. "
-            "Give a multi-channel capture, or one file for each channel.",
+            "Give a multi-channel capture, or one file for each channel."
         )
-        opened = open_iq(setup, RecordingSource(recording))
-        cleanup.pop_all()
-    return opened
+    return open_iq(setup, RecordingSource(recording))
 
 
 DRIVER = Driver(_open, _traits, check=lambda setup: _open(setup).close())
