@@ -1,7 +1,5 @@
 """The node that `testbed run` starts for itself."""
 
-from threadpoolctl import threadpool_limits
-
 from testbed.assembly.frontends import open_local
 from testbed.experiment.schema import Experiment
 from testbed.stream import child
@@ -12,8 +10,7 @@ def main() -> None:
     if greeting := child.greeting():
         experiment = Experiment.model_validate_json(greeting)
         node = Node(lambda: open_local(experiment))
-        with threadpool_limits(1):
-            node.serve(child.announce(node.address))
+        node.serve(child.announce(node.address))
 
 
 if __name__ == "__main__":
