@@ -20,6 +20,7 @@ from testbed.estimation.equaliser import Detection
 from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Conclusion, Estimates, Repetition
 from testbed.estimation.tracking.bound import error_bound
 from testbed.estimation.tracking.detector import Detector
+from testbed.estimation.tracking.kalman import SHORTEST_LONG_DWELL
 from testbed.estimation.tracking.likelihood import FadingFitter, first_guess
 from testbed.estimation.tracking.model import ChannelModel
 from testbed.estimation.tracking.monitor import FitMonitor
@@ -81,7 +82,7 @@ class PaperEstimator:
             every_block=options.every_block,
             remembered=self._fitter.remembered if self._fitter else _WARM_UP_BLOCKS * refresh,
             compiled=options.symbols >= _COMPILED_FROM * block
-            and block < 32
+            and block < SHORTEST_LONG_DWELL
             and fading.order == 1
             and not (options.cycle or options.beams in HELD or (pilots and pilots.payload)),
             detector=Detector(pilots, options.decision_directed) if pilots and pilots.payload else None,

@@ -16,7 +16,7 @@ from testbed.estimation.tracking import cycle
 from testbed.estimation.tracking.kalman import Uncertainty, fading_over
 from testbed.estimation.tracking.tracker import Plan, Tracker
 
-COMPILED = ("adaptive", "sequential")
+_COMPILED = ("adaptive", "sequential")
 _CYCLE_BLOCKS = 48  # fewer would leave out directions that the free design visits only now and then
 _DESIGN_SETTLED = 0.01
 _SETTLING_PERIODS = (6, 40)
@@ -155,7 +155,7 @@ class Planner:
         if not (
             compiled
             and plain
-            and self._name in COMPILED
+            and self._name in _COMPILED
             and compiled.suits(riccati, plan.symbols, self._block, self._chains)
         ):
             return False

@@ -8,7 +8,13 @@ import numpy as np
 from drivers.support.numerics import ComplexArray, RealArray, raise_eigenvalues
 from testbed.estimation.compiling import compiling
 from testbed.estimation.tracking import kernel
-from testbed.estimation.tracking.kalman import STEPS_BETWEEN_REPAIRS, Riccati, Uncertainty, symbol_motion
+from testbed.estimation.tracking.kalman import (
+    SHORTEST_LONG_DWELL,
+    STEPS_BETWEEN_REPAIRS,
+    Riccati,
+    Uncertainty,
+    symbol_motion,
+)
 
 _MOST_OBSERVATIONS = 80  # in a block; beyond that kalman.py's pieces and long dwells are cheaper
 
@@ -31,8 +37,8 @@ class Batch:
 
 
 def suits(riccati: Riccati, symbols: int, block: int, outputs: int) -> bool:
-    model = riccati.model
-    return model.fading.order == 1 and not symbols % block and block < 32 and 0 < block * outputs <= _MOST_OBSERVATIONS
+    short = block < SHORTEST_LONG_DWELL and 0 < block * outputs <= _MOST_OBSERVATIONS
+    return riccati.model.fading.order == 1 and not symbols % block and short
 
 
 def make_batch(

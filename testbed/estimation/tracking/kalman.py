@@ -25,7 +25,7 @@ from testbed.estimation.projection import Projection
 from testbed.estimation.tracking.model import ChannelModel
 
 _OBSERVATIONS_PER_STEP = 36  # beyond this the cubic cost outgrows the calls saved
-_SHORTEST_LONG_DWELL = 32
+SHORTEST_LONG_DWELL = 32
 _LONG_DWELL_DRIFT = 0.5
 STEPS_BETWEEN_REPAIRS = 4096
 _FIRST_SYMBOLS = 32  # the error falls so fast here that a block's mean would misstate the curve at its end
@@ -127,7 +127,7 @@ class Riccati:
 
     def __init__(self, model: ChannelModel, long_dwell: bool = True) -> None:
         self.model, self._long_dwell = model, long_dwell
-        self._shortest_dwell = max(_SHORTEST_LONG_DWELL, 4 * model.users * model.taps)
+        self._shortest_dwell = max(SHORTEST_LONG_DWELL, 4 * model.users * model.taps)
 
     def prior(self, time: int) -> Uncertainty:
         return Uncertainty(np.eye(self.model.size * self.model.fading.order, dtype=complex), time)

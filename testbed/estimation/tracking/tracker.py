@@ -124,10 +124,11 @@ class Tracker:
         if not frame.continuous:
             return [self._capture(frame)]
         as_planned = plan and (plan.start, plan.symbols) == (frame.start, len(frame.samples))
-        if plan and as_planned and plan.batch and plan.before is self.kalman.uncertainty:
-            return [self._batched(frame, plan.batch, frame.samples)]
-        if plan and as_planned and plan.steps and plan.before is self.kalman.uncertainty:
-            return [self._planned(frame, plan)]
+        if plan and as_planned and plan.before is self.kalman.uncertainty:
+            if plan.batch:
+                return [self._batched(frame, plan.batch, frame.samples)]
+            if plan.steps:
+                return [self._planned(frame, plan)]
         if period := self.period(len(frame.weights), frame.block, frame.samples.shape[1]):
             return self._periods(frame, period)
         pilots, known = self.signal.of(frame)
