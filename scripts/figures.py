@@ -17,26 +17,24 @@ from typing import Any
 import numpy as np
 
 import testbed
+from drivers.support.numerics import decibels
+from testbed.plugins import BLIND_DESIGNS
 
 Settings = dict[str, Any]
 Row = tuple[str, list[Callable[[], str]]]
 STEADY = "steady_measured_mse_db", "steady_predicted_mse_db"
-BASELINES = "random", "scan"
 UNTOLD = {"statistics.learn_from": None, "link.alpha": None}
 
 
-def mean_db(values: Any) -> float:
-    return float(10 * np.log10(np.mean(10 ** (np.array(values) / 10))))
+def mean_over_seeds(field: str, values: list[Any]) -> str:
+    if field.endswith("_db"):
+        return f"{decibels(np.mean(10 ** (np.array(values) / 10))):.1f}"
+    return "" if None in values else f"{np.mean(values):.2g}"
 
 
 def steady(experiment: Any, settings: Settings, fields: tuple[str, ...] = STEADY[:1], seeds: int = 1) -> str:
     summaries = [testbed.run(experiment, settings | {"seed": 1 + seed}).summary for seed in range(seeds)]
-    cells = [
-        f"{mean_db(values):.1f}" if name.endswith("_db") else f"{np.mean(values):.2g}" if None not in values else ""
-        for name in fields
-        for values in [[summary[name] for summary in summaries]]
-    ]
-    return " | ".join(cells)
+    return " | ".join(mean_over_seeds(field, [summary[field] for summary in summaries]) for field in fields)
 
 
 def with_beams(measure: Callable[..., str], experiment: Any, settings: Settings, beams: str) -> str:
@@ -44,7 +42,7 @@ def with_beams(measure: Callable[..., str], experiment: Any, settings: Settings,
 
 
 def better_baseline(measure: Callable[..., str], experiment: Any, settings: Settings) -> str:
-    errors = {beams: with_beams(measure, experiment, settings, beams) for beams in BASELINES}
+    errors = {beams: with_beams(measure, experiment, settings, beams) for beams in BLIND_DESIGNS}
     best = min(errors, key=lambda beams: float(errors[beams]))
     return f"{errors[best]} `{best}`"
 
@@ -72,7 +70,7 @@ def tracking(_: Path) -> Iterator[Row]:
 def between(experiment: Any, settings: Settings, first_s: float, last_s: float) -> str:
     curves = testbed.run(experiment, settings).curves
     inside = (curves.symbol > 250e3 * first_s) & (curves.symbol < 250e3 * last_s)
-    return f"{10 * np.log10(curves.measured[inside].mean()):.1f}"
+    return f"{decibels(curves.measured[inside].mean()):.1f}"
 
 
 def following(shared: Path) -> Iterator[Row]:
@@ -108,7 +106,7 @@ def relative_error(truth: Path, experiment: Any, settings: Settings) -> str:
     result = testbed.run(experiment, settings)
     true = np.load(truth)[result.symbol // 8192]
     shares = np.sum(abs(true - result.channel[:, 0, 0]) ** 2, axis=1) / np.sum(abs(true) ** 2, axis=1)
-    return f"{10 * np.log10(shares.mean()):.1f}"
+    return f"{decibels(shares.mean()):.1f}"
 
 
 def measured(shared: Path) -> Iterator[Row]:
