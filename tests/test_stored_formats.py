@@ -1,10 +1,13 @@
 """Files as released versions wrote them. Every later release must open them, so they are never rewritten."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from calibration import Calibration
-from testbed import Result, replay, run
+from testbed import Result, compare, replay, run
 from tests.support import ROOT
 
 V1 = ROOT / "tests/stored/v1"
@@ -45,3 +48,20 @@ def test_version_1_run_that_followed_opens_and_replays():
 def test_version_1_kit_report_is_served(processes):
     emulator = processes.testbed("emulate", "--like", ROOT / "tests/stored/kit-report-v1/phaser.json")
     assert any("frontend.uri=ip:127.0.0.1" in line for line in emulator.stdout)
+
+
+def test_version_1_run_with_events_opens_and_replays():
+    folder = ROOT / "tests/stored/v1-events/run"
+    events = Result.load(folder).summary["events"]
+    assert [each["kind"] for each in events] == ["note", "start recording", "steer", "track", "stop recording", "stop"]
+    assert (events[0]["value"], events[0]["time_s"], events[2]["value"]) == ("The door opened.", 0.002016, 10)
+    assert replay(folder).summary["symbols"] == 1008
+
+
+def test_version_1_comparison_is_resumed_and_keeps_its_journal():
+    shutil.copytree(ROOT / "tests/stored/comparison-v1", "study")
+    before = Path("study/finished.jsonl").read_bytes()
+    brief = {"tracker.duration_s": 0.02, "array.elements": 8}
+    table = compare(["hall"], ["follow", "sweep"], brief, out="study", trials=2, workers=0)
+    assert table[1]["nmse_db"] == pytest.approx(-5.2896, abs=0.01)
+    assert Path("study/finished.jsonl").read_bytes().startswith(before)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 SLOW = pytest.mark.slow
-DIGESTS = {"5760699": "3199f45925d189b3", "aa33d6c": "dba96db87521ac72"}
+DIGESTS = {"5760699": "3199f45925d189b3", "aa33d6c": "dba96db87521ac72", "a8396f0": "54dffdc268b2afde"}
 
 
 def program(commit):
@@ -19,8 +19,11 @@ def program(commit):
         *(("5760699", part) for part in ("keys", "running", "calibrating", "plugging_in")),
         pytest.param("5760699", "flags", marks=SLOW),
         *(("aa33d6c", part) for part in ("keys", "following", "stepping", "on_arrays", "plugging_in")),
+        *(("a8396f0", part) for part in ("keys", "on_arrays", "without_pilot")),
+        *(pytest.param("a8396f0", part, marks=SLOW) for part in ("following", "comparing", "console")),
+        pytest.param("a8396f0", "fixtures", marks=[SLOW, pytest.mark.libiio]),
         *(pytest.param(commit, "commands", marks=SLOW) for commit in DIGESTS),
-        *(pytest.param(commit, "kits", marks=[SLOW, pytest.mark.libiio]) for commit in DIGESTS),
+        *(pytest.param(commit, "kits", marks=[SLOW, pytest.mark.libiio]) for commit in ("5760699", "aa33d6c")),
     ],
 )
 def test_program_written_for_a_release_still_runs(commit, part):
