@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from drivers.array.geometry import LIGHT_SPEED
+from drivers.array.geometry import LIGHT_SPEED, Geometry
 from drivers.support.errors import require
 from drivers.support.keys import AnyCase, Positive, Table
 from drivers.support.numerics import RealArray
@@ -39,10 +39,9 @@ def _steps(corners: RealArray, speed_m_s: float, spacing_m: float) -> tuple[Real
     return walked / speed_m_s, places, speed_m_s * (np.diff(corners, axis=0) / np.diff(reached)[:, None])[leg]
 
 
-def trace_room(
-    room: RoomTable, route_m: list[list[float]], speed_m_s: float, carrier_hz: float, centre_m: RealArray
-) -> Rays:
-    """Return the paths to an array that faces +x. `centre_m` is its centre among its own positions."""
+def trace_room(room: RoomTable, route_m: list[list[float]], speed_m_s: float, geometry: Geometry) -> Rays:
+    """Return the paths to an array. One that spans the horizontal plane hears all around, and any other faces +x."""
+    carrier_hz, centre_m = geometry.carrier_hz, geometry.positions_m.mean(axis=0)
     wavelength_m, array = LIGHT_SPEED / carrier_hz, np.array(room.array_m)
     nearest_m = np.linalg.norm(_steps(np.array(route_m), speed_m_s, 0.02)[1] - array, axis=1).min()
     require(nearest_m > 0.02, "the route passes through the array. Move it, or room.array_m.")
@@ -54,7 +53,8 @@ def trace_room(
     offsets = (cells + cells % 2) * room.size_m + mirror * places[:, None] - array
     distances = np.linalg.norm(offsets, axis=2)
     toward = offsets / distances[..., None]
-    gain = (-room.reflection) ** abs(cells).sum(axis=1) * np.maximum(toward[..., 0], 0) / distances
+    pattern = 1 if geometry.azimuth_limit_deg == 180 else np.maximum(toward[..., 0], 0)
+    gain = (-room.reflection) ** abs(cells).sum(axis=1) * pattern / distances
     require(gain.any(), "the user is behind the array, which faces +x, and no echo reaches it. Move the route.")
     return Rays(
         carrier_hz,

@@ -111,8 +111,7 @@ def _walk(
             "Remove frontend.carrier_hz, or trace at that carrier.",
         )
     if room := experiment.room:
-        centre_m = geometry.positions_m.mean(axis=0)
-        paths += [trace_room(room, route, group.speed_m_s, geometry.carrier_hz, centre_m) for route in group.routes]
+        paths += [trace_room(room, route, group.speed_m_s, geometry) for route in group.routes]
     if group.cdl:
         for heading_deg in random.uniform(0, 360, group.users):
             velocity = group.speed_m_s * unit_vectors(heading_deg, 0)[0]
