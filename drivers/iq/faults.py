@@ -1,5 +1,6 @@
 """Faults between channels that can be named but not mended: a dead input, and a phase that moves between boards."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ _WINDOW = 4096  # samples
 _MOST_CHANNELS = 256
 _HEARD, _DEAF = 0.5, 0.1  # coherences with the likest other channel
 _DEAD_WINDOWS = 3
+_CHANCE = 3.5 / np.sqrt(_DEAD_WINDOWS * _WINDOW)
 _LEAST_TURN = np.radians(15)
 _LEVEL_STEP = 2.2  # a step of 180° in mid-window halves the level
 _MOST_NOTES = 3
@@ -37,6 +39,8 @@ class FaultWatch(Stage):
         self._ramps = np.column_stack([np.ones(self.channels), line if positions is None else positions])
         self._parts, self._start, self._end = list[ComplexArray](), 0, 0
         self._recent_hearing: list[RealArray] = []
+        self._coherences: deque[ComplexArray] = deque(maxlen=_DEAD_WINDOWS)
+        self._invalid = np.zeros(self.channels, bool)
         self._deaf_windows = np.zeros(self.channels, int)
         self._reference: ComplexArray | None = None  # the strongest source's signature, when it was last at rest
         self._recent_turns: list[tuple[RealArray, int]] = []
@@ -44,12 +48,13 @@ class FaultWatch(Stage):
         self._phase_notes, self._level = 0, 0.0
 
     def next_chunk(self) -> Chunk:
-        chunk, notes = self.source.next_chunk(), list[str]()
+        chunk = self.source.next_chunk()
+        notes = self._newly_invalid(chunk)
         if chunk.start != self._end:
             self._parts, self._start = [], chunk.start
         self._parts, self._end = [*self._parts, chunk.samples], chunk.end
         if self._end - self._start < _WINDOW:
-            return chunk
+            return replace(chunk, notes=(*chunk.notes, *notes))
         samples = np.concatenate(self._parts)
         while len(samples) >= _WINDOW:
             window, samples, self._start = samples[:_WINDOW], samples[_WINDOW:], self._start + _WINDOW
@@ -58,12 +63,26 @@ class FaultWatch(Stage):
         self._parts = [samples]
         return replace(chunk, notes=(*chunk.notes, *notes))
 
+    def _newly_invalid(self, chunk: Chunk) -> list[str]:
+        with np.errstate(all="ignore"):  # a sum finds NaN faster than a test of each value
+            if np.isfinite(chunk.samples.sum()):
+                return []
+        invalid = ~np.isfinite(chunk.samples) & ~self._invalid
+        if not invalid.any():
+            return []
+        self._invalid |= invalid.any(axis=0)
+        return [
+            f"There is NaN or infinity on {named(np.flatnonzero(invalid.any(axis=0)))}, first at sample "
+            f"{chunk.start + int(invalid.any(axis=1).argmax())}. Directions may be wrong wherever it is."
+        ]
+
     def _judge(self, window: ComplexArray) -> list[str]:
         covariance = window.T @ window.conj()
         sizes = np.sqrt(covariance.diagonal().real) + 1e-150
         coherence = covariance / np.outer(sizes, sizes)
         values, vectors = np.linalg.eigh(coherence)
-        notes = self._newly_dead(window, sizes, abs(coherence - np.diag(coherence.diagonal())).max(axis=1))
+        self._coherences.append(coherence - np.diag(coherence.diagonal()))
+        notes = self._newly_dead(window, sizes, abs(self._coherences[-1]).max(axis=1))
         if values[-1] > 3 * values[-2]:  # one source stands out
             signature = vectors[:, -1] * sizes
             # A board that turns leaves the level alone. At another level, it is another source that stands out.
@@ -86,7 +105,9 @@ class FaultWatch(Stage):
         # One that is only out of step hears the others at some lag, and one that is mirrored hears their conjugate.
         heard = window[:, hearing.argmax()]
         both = np.column_stack([heard, heard.conj()])
-        dead = [each for each in due if best_matches(window[:, each], both)[1].max() < 2 * _DEAF]
+        # One that is only weak shares more with the others than chance would, once the windows are taken together.
+        weak = (abs(np.mean(self._coherences, axis=0)).max(axis=1) > _CHANCE) & ~silent
+        dead = [each for each in due if not weak[each] and best_matches(window[:, each], both)[1].max() < 2 * _DEAF]
         if not dead:
             return []
         self.dead += dead

@@ -109,6 +109,7 @@ class InStep(Stage):
             )
         usual, self._rest = now if self._usual is None else self._usual, max(self._rest - 1, 0)
         fallen = (abs(usual) > _CLEAR) & (abs(now) < np.where(abs(usual) > 0.7, 0.95, 0.75) * abs(usual))
+        fallen &= (sizes > 0) & (sizes[self._anchor] > 0)  # a channel that is NaN or silent has not slipped
         if not fallen.any():
             self._usual = now
         elif self._rest == 1:  # the fall has now lasted for a whole window
@@ -125,12 +126,8 @@ class InStep(Stage):
     def _new_lag(self, channel: int, first: int, usual: complex) -> int:
         """Return the change of lag at which the channel is as coherent as before, or 0."""
         lag, anchor_lag = self._lags[channel], self._lags[self._anchor]
-        anchor = np.nan_to_num(self._stretch(self._anchor, first + anchor_lag, first + anchor_lag + _WINDOW)).astype(
-            complex
-        )
-        own = np.nan_to_num(self._stretch(channel, first + lag - _REACH, first + lag + _WINDOW + _REACH)).astype(
-            complex
-        )
+        anchor = self._finite(self._anchor, first + anchor_lag)
+        own = self._finite(channel, first + lag - _REACH, _WINDOW + 2 * _REACH)
         anchor = anchor - anchor.mean()
         energy = np.cumsum(np.append(0, abs(own) ** 2))
         energy = energy[_WINDOW:] - energy[:-_WINDOW]
@@ -145,11 +142,16 @@ class InStep(Stage):
         # A repeating pilot matches once in each period. A frequency offset tells those apart by their phase.
         best = int(peaks[np.argmin((np.angle(match[peaks] / usual) / 0.05) ** 2 + abs(peaks - _REACH) / 100)]) - _REACH
         # Where the anchor matches itself, some source repeats, and would match there with no slip at all.
-        again = np.nan_to_num(
-            self._stretch(self._anchor, first + anchor_lag + best, first + anchor_lag + best + _WINDOW)
-        )
+        again = self._finite(self._anchor, first + anchor_lag + best)
         repeats = abs(best) > 32 and abs(np.vdot(anchor, again)) > 0.4 * np.linalg.norm(anchor) * np.linalg.norm(again)
-        return best if abs(best) > self._echoes and not repeats else 0
+        # Two sources at different frequencies add up better at some lag, but they did so before the fall too.
+        earlier = first - 2 * _WINDOW
+        before = self._finite(self._anchor, earlier + anchor_lag)
+        old, new = (abs(np.vdot(before, self._finite(channel, earlier + lag + change))) for change in (0, best))
+        return best if abs(best) > self._echoes and not repeats and new <= old else 0
+
+    def _finite(self, channel: int, first: int, count: int = _WINDOW) -> ComplexArray:
+        return np.nan_to_num(self._stretch(channel, first, first + count)).astype(complex)
 
     def _note(self, first: int, changes: IntArray, usual: ComplexArray) -> None:
         """Find the sample at which the new lags begin to fit better than the old."""
