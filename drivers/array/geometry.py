@@ -18,6 +18,7 @@ from drivers.support.tables import read_table
 
 LIGHT_SPEED = 299_792_458.0
 DEFAULT_CARRIER_HZ = 2.4e9
+_PLAUSIBLE_SPACING = 0.02, 3.9  # wavelengths; half a wavelength, taken for metres at 2.4 GHz, is 4
 _UNITS_M = {"": 1.0, "m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
 
@@ -61,10 +62,11 @@ class Geometry:
         if len(table.rows) > MAX_ELEMENTS:
             raise InputError(f"{path} lists {len(table.rows)} elements, above the limit of {MAX_ELEMENTS}.")
         positions = np.zeros((len(table.rows), 3))
+        units_m = _UNITS_M | dict.fromkeys(("wavelengths", "wavelength", "lambda", "λ"), LIGHT_SPEED / carrier_hz)
         for axis, (column, unit) in axes.items():
-            if unit not in _UNITS_M:
-                raise InputError(f"{path}: column {axis} is in {unit!r}. Use m, cm or mm.")
-            positions[:, "xyz".index(axis)] = table.column(column).real * _UNITS_M[unit]
+            if unit not in units_m:
+                raise InputError(f"{path}: column {axis} is in {unit!r}. Use m, cm, mm or wavelengths.")
+            positions[:, "xyz".index(axis)] = table.column(column).real * units_m[unit]
         return cls(positions, carrier_hz)
 
     @property
@@ -75,6 +77,22 @@ class Geometry:
     def wavelengths(self) -> RealArray:
         """The positions in wavelengths."""
         return self.positions_m * (self.carrier_hz / LIGHT_SPEED)
+
+    @property
+    def spacing(self) -> float | None:
+        """The median distance from an element to its nearest neighbour, in wavelengths."""
+        places = self.wavelengths
+        apart = np.linalg.norm(places[:: -(-len(places) // 64), None] - places, axis=2)
+        return float(np.median(np.sort(apart, axis=1)[:, 1])) if len(places) > 1 else None
+
+    def doubts(self) -> list[str]:
+        """Return a warning if the positions cannot be in the unit that they were taken to be in."""
+        if (spacing := self.spacing) is None or _PLAUSIBLE_SPACING[0] < spacing < _PLAUSIBLE_SPACING[1]:
+            return []
+        return [
+            f"The elements are {spacing:.3g} wavelengths apart at {self.carrier_hz / 1e6:g} MHz. Are the positions "
+            "in another unit? A header such as `y (mm)`, `y (cm)` or `y (wavelengths)` says so. Check the carrier too."
+        ]
 
     @property
     def azimuth_limit_deg(self) -> int:

@@ -20,8 +20,9 @@ _NO_VALUE = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|#(n/a|\w+(/0)?[!
 _COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!).*")  # those are a spreadsheet's failed cells
 
 
-_UNIT = re.compile(r"[(\[]?([cm]?m|m?v(olts?)?|[mun]?s(econds?)?|-)?[)\]]?")
-_AXIS = re.compile(r"[xyz]([\s_(\[]+[cm]?m[)\]]?)?")
+_LENGTH = "[cm]?m|wavelengths?|lambda|λ"
+_UNIT = re.compile(rf"[(\[]?({_LENGTH}|m?v(olts?)?|[mun]?s(econds?)?|-)?[)\]]?")
+_AXIS = re.compile(rf"[xyz]([\s_(\[]+({_LENGTH})[)\]]?)?")
 _LONGEST_PREAMBLE = 100  # lines
 
 Lines = list[tuple[int, str]]
@@ -169,6 +170,9 @@ def _split(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         cells = line.split(delimiter)
     cells = [cell.strip().strip("'") for cell in cells]
+    for index in range(len(cells) - 1, 0, -1) if delimiter == " " else ():  # "y (mm)" is one name
+        if re.fullmatch(r"[(\[][^\W\d]+[)\]]", cells[index]) and cells[index - 1][-1:].isalpha():
+            cells[index - 1 : index + 1] = [" ".join(cells[index - 1 : index + 1])]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()
     return cells
