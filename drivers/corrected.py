@@ -27,6 +27,8 @@ class CorrectedFrontEnd:
             compensate(errors.chain_delays)
         elif abs(errors.chain_delays).max(initial=0) > 0.1:
             warnings += ("The calibration's delays between chains are not applied: this front end has no waveform.",)
+        if note_response := getattr(inner, "note_response", None):
+            note_response(errors.response)
         limits = replace(raw.limits, response=errors.response)
         self.capabilities = replace(raw, limits=limits, warnings=warnings)
         self.true_directions = getattr(inner, "true_directions", None)

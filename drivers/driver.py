@@ -76,10 +76,27 @@ class Setup:
     group_chains: int | None  # what the tracked groups ask for together
     world: Callable[[Geometry | None, float | None], World]  # for a geometry and a symbol rate
     pilotless: str | None = None  # "tone" or "unknown"; `pilots` is then what a simulated user would send
+    band_hz: tuple[float, float] | None = None  # where that emitter is, from the tuned frequency
 
-    def geometry(self, elements: int | None = None, carrier_hz: float | None = None) -> Geometry | None:
-        """Return what [array] describes. The arguments are what a device says of itself."""
-        return described_geometry(self.array, self.options.carrier_hz or carrier_hz, elements)
+    def geometry(
+        self, elements: int | None = None, carrier_hz: float | None = None, offset_hz: float = 0.0
+    ) -> Geometry | None:
+        """Return what [array] describes, for a signal `offset_hz` from the carrier. The rest is what a device says."""
+        carrier_hz = self.options.carrier_hz or carrier_hz
+        return described_geometry(self.array, carrier_hz and carrier_hz + offset_hz, elements)
+
+    def band(self, sample_rate_hz: float | None) -> tuple[float, float] | None:
+        """Return link.band_hz in cycles a sample."""
+        if not self.band_hz:
+            return None
+        require(sample_rate_hz, "link.band_hz needs the sample rate. Give frontend.sample_rate_hz.")
+        low, high = (edge / (sample_rate_hz or 1) for edge in self.band_hz)
+        require(
+            low < 0.5 and high > -0.5,
+            f"link.band_hz is {list(self.band_hz)}, outside the ±{(sample_rate_hz or 1) / 2:g} Hz that are sampled. "
+            "Count it from the tuned frequency.",
+        )
+        return low, high
 
     def waveform_or(self, usual: WaveformTable) -> WaveformTable:
         """Without a pilot there are no symbols, and each sample counts as one."""
@@ -89,7 +106,7 @@ class Setup:
         self, waveform: WaveformTable, symbol_rate_hz: float, carrier_hz: float | None
     ) -> Receiver | PilotlessReceiver:
         if self.pilotless:
-            return PILOTLESS[self.pilotless]()
+            return PILOTLESS[self.pilotless](self.band(symbol_rate_hz))
         pilots = self.pilots(True)
         require(len(pilots) == 1, "separate captures need the repeating pilots of one group. Track one, with pilots.")
         return receiver_of(waveform, pilots[0], self.taps, symbol_rate_hz, carrier_hz)

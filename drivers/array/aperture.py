@@ -52,11 +52,15 @@ class Aperture:
         return np.degrees(np.arctan2(y, x)), unknown if level else np.degrees(np.arcsin(z.clip(-1, 1)))
 
     def azimuth_std_deg(self, cosines: RealArray, deviations: RealArray) -> RealArray:
-        """Return the azimuth's standard deviation, where each cosine has that deviation by itself."""
-        squares = np.zeros(deviations.shape)
+        """Return the azimuth's standard deviation, where each cosine has that deviation by itself.
+
+        Near endfire the two sides differ, and the larger counts.
+        """
+        cosines = cosines.astype(float) / np.maximum(np.linalg.norm(cosines, axis=-1, keepdims=True), 1)
+        squares, here = np.zeros(deviations.shape), self.angles_deg(cosines)[0]
         for axis in np.eye(self.dimensions):
-            ahead, behind = (self.angles_deg(cosines + sign * deviations[..., None] * axis)[0] for sign in (1, -1))
-            squares += (((ahead - behind + 180) % 360 - 180) / 2) ** 2
+            sides = np.array([self.angles_deg(cosines + sign * deviations[..., None] * axis)[0] for sign in (1, -1)])
+            squares += np.max(((sides - here + 180) % 360 - 180) ** 2, axis=0)
         return np.sqrt(squares)
 
     def apart_deg(self, first: RealArray, second: RealArray) -> RealArray:

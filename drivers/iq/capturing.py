@@ -40,6 +40,11 @@ class CapturingFrontEnd:
     def compensate_delays(self, chain_delays: RealArray) -> None:
         self.receiver.delays = chain_delays if chain_delays.any() else None
 
+    def note_response(self, response: ComplexArray) -> None:
+        """Take note of the elements' calibrated gains."""
+        if isinstance(self.receiver, PilotlessReceiver):
+            self.receiver.response = response
+
     def capture(self, schedule: Schedule) -> Frame:
         self.capabilities.check(schedule)
         weights, period = self.capabilities.limits.realise(schedule.weights[:1]), self.receiver.period

@@ -9,6 +9,7 @@ import numpy as np
 from drivers.array.geometry import Geometry
 from drivers.driver import Setup, Traits
 from drivers.frontend import Capabilities, FrontEnd
+from drivers.iq.bands import occupied_bands
 from drivers.iq.capturing import CapturingFrontEnd, for_captures
 from drivers.iq.clipping import ClippingWatch
 from drivers.iq.dc import DcBlocker
@@ -27,6 +28,7 @@ from drivers.waveform.pilotless import PILOTLESS
 from drivers.waveform.sync import Receiver
 
 _LAG_SAMPLES = 16384
+_SAME_FREQUENCY = 0.005  # relative; so much moves a bearing of 45° by 0.3°
 
 
 def stream_traits(options: Any, has_waveform: bool, _: object) -> Traits:
@@ -44,13 +46,31 @@ def open_iq(setup: Setup, source: IqSource) -> FrontEnd:
         raise
 
 
-def _geometry(setup: Setup, source: IqSource, elements: int) -> Geometry | None:
-    if described := setup.geometry(elements, source.carrier_hz):
+def _geometry(setup: Setup, source: IqSource, elements: int, offset_hz: float = 0.0) -> Geometry | None:
+    if described := setup.geometry(elements, source.carrier_hz, offset_hz):
         return described
     positions, reference = source.positions_m, setup.reference_channel
     if positions is None or len(positions) != source.channels or not source.carrier_hz:
         return None
-    return Geometry(positions if reference is None else np.delete(positions, reference, axis=0), source.carrier_hz)
+    own = positions if reference is None else np.delete(positions, reference, axis=0)
+    return Geometry(own, source.carrier_hz + offset_hz)
+
+
+def _signal_offset(setup: Setup, source: IqSource, head: ComplexArray, rate_hz: float | None) -> float:
+    """Return how far the signal lies from the tuned frequency, in cycles a sample."""
+    if not rate_hz or not (setup.pilotless or setup.waveform):
+        return 0.0
+    if setup.waveform and not setup.pilotless:
+        per_symbol = setup.waveform.samples_per_symbol
+        return setup.receiver(setup.waveform, rate_hz / per_symbol, None).waveform.centre / per_symbol
+    stretches, band = source.overview(), setup.band(rate_hz)
+    if stretches is None:
+        stretches = head[None]
+    elif mirrored := swapped_channels(setup.options.swap_iq, source.channels):
+        stretches = np.array([swapped(each, mirrored) for each in stretches])
+    if not (bands := occupied_bands(stretches, band)):
+        return float(np.mean(np.clip(band, -0.5, 0.5))) if band else 0.0
+    return max(bands, key=lambda each: each.height if setup.pilotless == "tone" else each.power).centre
 
 
 def _has_dc(head: ComplexArray, reference: int | None) -> bool:
@@ -105,6 +125,9 @@ def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
         columns = order if reference is None else np.insert(order, reference, reference)
         stream = Mapped(stream, lambda samples: samples[:, columns])
     rate_hz, carrier_hz = options.sample_rate_hz or source.sample_rate_hz, options.carrier_hz or source.carrier_hz
+    offset = _signal_offset(setup, source, head, rate_hz)
+    if rate_hz and carrier_hz and _SAME_FREQUENCY / 10 < abs(offset) * rate_hz / carrier_hz < 1:
+        geometry = _geometry(setup, source, elements, offset * rate_hz)
     settings = {"carrier_hz": carrier_hz, "sample_rate_hz": rate_hz}
     capabilities = Capabilities(
         elements=elements,
@@ -125,7 +148,10 @@ def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
         f"link.reference_channel {reference} is silent. Name the channel that carries the known signal.",
     )
     if setup.pilotless:
-        pilotless = PILOTLESS[setup.pilotless]()
+        pilotless = PILOTLESS[setup.pilotless](setup.band(rate_hz))
+        pilotless.describe_array(
+            geometry, offset, _SAME_FREQUENCY * carrier_hz / rate_hz if carrier_hz and rate_hz else 1
+        )
         return CapturingFrontEnd(StreamRadio(Reblocker(stream), 1), pilotless, for_captures(capabilities, pilotless))
     if setup.waveform is None:
         if not (pilots := setup.pilots(False)):

@@ -42,6 +42,10 @@ class IqSource(ABC):
     def next_chunk(self) -> Chunk:
         """Return the next samples, in whatever amount is natural. Raises EndOfStream or RadioError."""
 
+    def overview(self) -> ComplexArray | None:
+        """Return (stretches, samples, channels) from all over a source that can be read ahead."""
+        return None
+
     def close(self) -> None:  # noqa: B027
         """Let the radio go. Safe to call twice."""
 

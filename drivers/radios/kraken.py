@@ -1,65 +1,21 @@
 """KrakenSDR's IQ frames, from the data port of its Heimdall firmware."""
 
 import socket
-import struct
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from drivers.driver import Driver, Setup
 from drivers.frontend import FrontEnd
+from drivers.iq.heimdall import HEADER_BYTES, Header, parse_header
 from drivers.iq.opening import open_iq, stream_traits
 from drivers.iq.source import Chunk, IqSource
 from drivers.support.addresses import split_address
 from drivers.support.errors import RadioError
-from drivers.support.limits import MAX_MESSAGE_BYTES
 
-HEADER_BYTES = 1024
-_SYNC_WORD, _DATA_FRAME = 0x2BF7B95A, 0
 _STALE_FRAMES = 2  # Heimdall's two buffers hold what was received before the connection
 _CALIBRATION_PATIENCE_S = 120.0
-
-
-@dataclass(frozen=True)
-class Header:
-    channels: int
-    samples: int  # for each channel
-    payload_bytes: int
-    index: int
-    carrier_hz: int
-    sample_rate_hz: int
-    usable: bool  # data from the antennas, aligned in delay and in phase
-    overdriven: bool
-    block: int  # the receiver's own count of blocks, several of which make a data frame
-
-
-def parse_header(data: bytes) -> Header:
-    def field(offset: int, form: str = "<I") -> int:
-        return struct.unpack_from(form, data, offset)[0]
-
-    if len(data) != HEADER_BYTES or field(0) != _SYNC_WORD:
-        raise RadioError("That is not a Heimdall IQ frame: its sync word is wrong. Use the data port, 5000.")
-    channels, samples, bits = field(28), field(64), field(100)
-    payload_bytes = channels * samples * 2 * bits // 8
-    if channels > 32 or payload_bytes > MAX_MESSAGE_BYTES:
-        raise RadioError(
-            f"A Heimdall frame claims {channels} channels and {payload_bytes} bytes, above the limit. Lower cpi_size."
-        )
-    usable = field(4) == _DATA_FRAME and field(236) == field(240) == 1 and payload_bytes > 0
-    if usable and bits != 32:
-        raise RadioError(f"A Heimdall data frame has {bits}-bit samples, not 32-bit floats.")
-    return Header(
-        channels,
-        samples,
-        payload_bytes,
-        field(84),
-        field(40, "<Q"),
-        field(56, "<Q"),
-        usable,
-        bool(field(104)),
-        field(80),
-    )
 
 
 class KrakenSource(IqSource):

@@ -116,5 +116,5 @@ def _as_recorded(session: Session, recorded: RecordedRun) -> Result:
             break
         session.use(frame, truth)
         counts.sent = frame.sequence + 1
-    require(session.tracked, "the recording holds no frame with a pilot in it.")
+    require(session.tracked, f"nothing was tracked: {session.why_nothing()}")
     return session.result(counts, time.perf_counter() - began)

@@ -33,6 +33,7 @@ def setup_of(experiment: Experiment) -> Setup:
         every_element=experiment.tracker.beams == "full",
         group_chains=sum(shares) if all(shares) else None,
         pilotless=experiment.pilotless,
+        band_hz=(link.band_hz[0], link.band_hz[1]) if link.band_hz else None,
         world=partial(build_world, experiment),
     )
 

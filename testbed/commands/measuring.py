@@ -3,6 +3,7 @@
 import zipfile
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,6 +14,7 @@ from calibration.vendor import read_vendor_folder
 from drivers.array.geometry import Geometry
 from drivers.radios.recording.digital_rf import digital_rf_files
 from drivers.radios.recording.formats import Hints, open_recording
+from drivers.radios.recording.recording import Recording
 from drivers.support.errors import InputError, require
 from drivers.support.files import write_text
 from testbed.api import calibrating
@@ -104,6 +106,23 @@ def _is_calibration(path: Path) -> bool:
         return False
 
 
+def _array_of(
+    recording: Recording, spacing: float | None, positions: Path | None, carrier_hz: float | None, offset_hz: float
+) -> Geometry:
+    signal_hz = carrier_hz + offset_hz if carrier_hz and abs(offset_hz) < carrier_hz else carrier_hz
+    own = recording.positions_m
+    if positions and signal_hz:
+        geometry = Geometry.from_csv(positions, signal_hz)
+        require(
+            geometry.elements == recording.channels,
+            f"{positions} lists {geometry.elements} elements, but there are {recording.channels} channels.",
+        )
+        return geometry
+    if not spacing and signal_hz and own is not None and len(own) == recording.channels:
+        return Geometry(own, signal_hz)
+    return Geometry.line(recording.channels, spacing or 0.5)
+
+
 def inspect(
     files: Annotated[
         list[Path],
@@ -121,6 +140,7 @@ def inspect(
     carrier_hz: Annotated[float | None, typer.Option(min=1, help="For --positions, if the file does not say.")] = None,
     datatype: Annotated[str | None, typer.Option(help="A raw file's samples, such as ci16_le or cu8.")] = None,
     join: Annotated[Literal["channels", "time"] | None, typer.Option(help="What several files add.")] = None,
+    skip_bytes: Annotated[int | None, typer.Option(min=0, help="The length of a raw file's header.")] = None,
     experiment: Annotated[
         Path | None, typer.Option(metavar="TOML", help="Also write an experiment that tracks it.")
     ] = None,
@@ -152,32 +172,24 @@ def inspect(
                 picture, dpi=130, format=picture.suffix[1:] or "png"
             )
     else:
-        hints = Hints(variable, layout, channels, datatype, join)
+        hints = Hints(variable, layout, channels, datatype, join, skip_bytes)
         with closing(open_recording(files, hints)) as recording:
-            geometry, carrier_hz = Geometry.line(recording.channels, spacing or 0.5), carrier_hz or recording.carrier_hz
-            if positions:
-                if not carrier_hz:
-                    raise InputError(f"--positions needs --carrier-hz, since {files[0]} does not give the carrier.")
-                geometry = Geometry.from_csv(positions, carrier_hz)
-                if geometry.elements != recording.channels:
-                    raise InputError(
-                        f"{positions} lists {geometry.elements} elements, but there are {recording.channels} channels."
-                    )
-            elif (
-                not spacing
-                and carrier_hz
-                and recording.positions_m is not None
-                and len(recording.positions_m) == recording.channels
-            ):
-                geometry = Geometry(recording.positions_m, carrier_hz)
-            inspection = inspect_recording(recording, geometry)
+            carrier_hz = carrier_hz or recording.carrier_hz
+            require(
+                carrier_hz or not positions,
+                f"--positions needs --carrier-hz, since {files[0]} does not give the carrier.",
+            )
+            inspection = inspect_recording(recording, partial(_array_of, recording, spacing, positions, carrier_hz))
             fields = inspection.fields
             if experiment:
                 require(recording.channels > 1, f"{files[0]} has one channel, and an experiment needs an array.")
                 array = {"spacing": spacing, "positions": positions, "carrier_hz": carrier_hz}
                 out_of_step = any(fields["lags"]) or bool(fields["slips"])
                 make_folder(experiment.parent)
-                write_text(experiment, draft_experiment(recording, files, hints, out_of_step, array, experiment.parent))
+                draft = draft_experiment(
+                    recording, files, hints, out_of_step, array, experiment.parent, fields["bands"]
+                )
+                write_text(experiment, draft)
                 fields["experiment"] = str(experiment)
         if picture:
             from testbed.report.inspection import inspection_figure

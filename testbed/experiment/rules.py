@@ -104,6 +104,9 @@ def check_rules(experiment: Experiment, to_run: bool) -> None:
             len(experiment.tracked) == 1,
             "separate captures need repeating pilots, so only one group can have track = true.",
         )
+    if link.band_hz:
+        require(experiment.pilotless, 'link.band_hz is for link.pilots = "tone" or "unknown". Give waveform.offset_hz.')
+        require(link.band_hz[0] < link.band_hz[1], f"link.band_hz is {link.band_hz}. Write [low, high].")
     if experiment.pilotless:
         require(
             [(group.users, group.tap_count) for group in experiment.tracked] == [(1, 1)] and not experiment.data,

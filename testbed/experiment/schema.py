@@ -65,6 +65,7 @@ class LinkTable(Table):
     ] = "kasami"
     pilot_length: Annotated[int, Field(ge=2, le=1 << 16)] = 63
     reference_channel: Index | None = None
+    band_hz: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
 
 
 class TrackerTable(Table):

@@ -90,7 +90,7 @@ def _is_tone(recording: Recording) -> bool:
         return False
     powers = np.linalg.eigvalsh(adjoint(samples) @ samples)
     line = np.sum(abs(oscillator(-frequency, len(samples)) @ samples) ** 2) / len(samples)
-    return bool(line > 0.6 * (powers[-1] - np.median(powers[:-1])))
+    return bool(line > 0.85 * (powers[-1] - np.median(powers[:-1])))
 
 
 def _line(key: str, value: Any, comment: str = "", found: bool = True) -> str:
@@ -107,7 +107,13 @@ def _relative(path: Path, folder: Path) -> str:
 
 
 def draft_experiment(
-    recording: Recording, files: list[Path], hints: Hints, out_of_step: bool, array: dict[str, Any], folder: Path
+    recording: Recording,
+    files: list[Path],
+    hints: Hints,
+    out_of_step: bool,
+    array: dict[str, Any],
+    folder: Path,
+    bands: list[dict[str, Any]],
 ) -> str:
     """`array` holds what the user said of it: spacing, positions and carrier_hz."""
     pilot, paths = find_pilot(recording), [_relative(file, folder) for file in files]
@@ -163,6 +169,10 @@ def draft_experiment(
     else:
         lines.append(_line("pilots", "unknown", 'the strongest source; or name a file of your pilots, or "reference"'))
         lines.append(_line("reference_channel", 0, 'for "reference": the channel that carries the signal', False))
+    if not pilot and rate_hz and len(bands) > 1:
+        lines += [
+            _line("band_hz", each["band_hz"], f"the emitter at {each['azimuth_deg']:g}°", False) for each in bands
+        ]
     return "\n".join(
         [*lines, "\n[[group]]", "track = true", _line("users", 1, "", False), _line("taps", 1, "", False), ""]
     )

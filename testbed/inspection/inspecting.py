@@ -1,25 +1,31 @@
 """A first look at a recording."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from drivers.array.geometry import Geometry
+from drivers.array.sources import azimuth_axis, source_directions
+from drivers.iq.bands import Band, occupied_bands
 from drivers.iq.clipping import clipped_share
 from drivers.iq.faults import FaultWatch
 from drivers.iq.gain_steps import SteadyGain
 from drivers.iq.lags import channel_lags, describe_lags
 from drivers.iq.mirroring import describe_mirrored, mirrored_channels
 from drivers.iq.slips import InStep
-from drivers.radios.recording.recording import Recording, RecordingSource, checked_rows
+from drivers.radios.recording.recording import Recording, RecordingSource, checked_rows, overview
 from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, decibels
 
 _STRETCH = 1 << 15
 _MOST_VALUES = 1 << 24  # of a longer recording, stretches spread over it are read
 _MOST_WATCHED = 1 << 27
+_MOST_BANDS = 8
+_AT_REST = 100  # by which a jump exceeds the changes beside it; steady motion gives 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +35,10 @@ class Inspection:
     azimuths_deg: RealArray
 
 
-def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
-    channels, warnings = recording.channels, list(recording.warnings)
+def inspect_recording(recording: Recording, array_at: Callable[[float], Geometry]) -> Inspection:
+    """`array_at` gives the geometry for a signal so many hertz from the tuned frequency."""
+    geometry = array_at(0)
+    channels, warnings = recording.channels, [*recording.warnings, *geometry.doubts()]
     stretch = min(_STRETCH, recording.samples)
     lags = channel_lags(checked_rows(recording, 0, stretch)) if channels > 1 else np.zeros(1, int)
     count = min(-(-recording.samples // stretch), max(_MOST_VALUES // (stretch * channels), 1))
@@ -58,9 +66,17 @@ def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
         f"{invalid} of the values read are NaN or infinite.": invalid,
         f"It has {len(recording.gaps)} gaps where samples were lost.": recording.gaps,
     }
-    values, vectors = np.linalg.eigh(covariance / max(rows, 1))
-    has_directions = channels > 1 and power.any()
-    azimuths = np.arange(-10 * geometry.azimuth_limit_deg, 10 * geometry.azimuth_limit_deg + 1) / 10
+    values, azimuths = np.linalg.eigvalsh(covariance / max(rows, 1)), azimuth_axis(geometry)
+    bands, over_time, directions, spectrum = list[dict[str, Any]](), list[float | None](), list[float](), None
+    if channels > 1 and power.any():
+        firsts, stretches = overview(recording, lags)
+        occupied = occupied_bands(stretches)
+        bands = _bands(occupied, recording.sample_rate_hz, array_at)
+        geometry = array_at(occupied[0].centre * (recording.sample_rate_hz or 0)) if occupied else geometry
+        over_time, longest, jumps = _over_time(firsts, stretches, geometry)
+        directions = source_directions(covariance if longest is None else longest, geometry)
+        spectrum = geometry.power_by_azimuth(covariance / rows, azimuths)
+        changes = changes or jumps  # a fault between the channels moves the bearing too
     fields = {
         "channels": channels,
         "samples": recording.samples,
@@ -73,10 +89,11 @@ def inspect_recording(recording: Recording, geometry: Geometry) -> Inspection:
         "lags": lags.tolist(),
         "slips": slips,
         "eigenvalues_db": decibels(values[::-1]).tolist(),
-        "directions_deg": _directions(values, vectors, geometry, azimuths) if has_directions else [],
+        "directions_deg": directions,
+        "bands": bands,
+        "bearing_over_time_deg": over_time,
         "warnings": warnings + changes + [note for note, applies in notes.items() if applies],
     }
-    spectrum = geometry.power_by_azimuth(covariance / rows, azimuths) if has_directions else None
     return Inspection(fields, spectrum, azimuths)
 
 
@@ -96,16 +113,41 @@ def _changes(
     return [{"sample": int(at), "lags": each.tolist()} for at, each in in_step.slips], watched.dead, notes
 
 
-def _directions(values: RealArray, vectors: ComplexArray, geometry: Geometry, azimuths: RealArray) -> list[float]:
-    """Return where the eigenvectors that stand out point. Each source found is taken off before the next is sought."""
-    strong = np.flatnonzero(values > max(4 * np.median(values), 1e-3 * values[-1]))[::-1][:8]
-    strong = strong if len(strong) else np.array([len(values) - 1])
-    rest, rays = vectors[:, strong] * np.sqrt(values[strong].clip(0)), geometry.steering(azimuths)
-    directions = []
-    for _ in strong:
-        norms = np.sum(abs(rays) ** 2, axis=0)
-        best = int(np.argmax(np.sum(abs(rays.conj().T @ rest) ** 2, axis=1) / norms.clip(0.2 * len(rays))))
-        directions.append(float(azimuths[best]))
-        found = rays[:, [best]] / np.sqrt(max(norms[best], 1e-30))
-        rest, rays = rest - found @ (found.conj().T @ rest), rays - found @ (found.conj().T @ rays)
-    return directions
+def _bands(bands: list[Band], rate_hz: float | None, array_at: Callable[[float], Geometry]) -> list[dict[str, Any]]:
+    """Return the strongest occupied bands, each with its bearing. Without a rate they are in cycles a sample."""
+    listed = []
+    for band in bands[:_MOST_BANDS]:
+        edges = [float(f"{edge * (rate_hz or 1):.6g}") for edge in (band.low, band.high)]
+        azimuth = source_directions(band.covariance, array_at(band.centre * (rate_hz or 0)))[0]
+        where = {"band_hz" if rate_hz else "band_cycles": edges}
+        listed.append(where | {"level_db": float(decibels(band.power)), "azimuth_deg": azimuth})
+    return listed
+
+
+def _over_time(
+    firsts: IntArray, stretches: ComplexArray, geometry: Geometry
+) -> tuple[list[float | None], ComplexArray | None, list[str]]:
+    """Return each stretch's bearing. If that jumps, also the covariance of its longest rest, and a warning."""
+    centred = np.nan_to_num(stretches).astype(complex)
+    centred -= centred.mean(axis=1, keepdims=True)
+    covariances = centred.swapaxes(1, 2) @ centred.conj()
+    values, vectors = np.linalg.eigh(covariances)
+    heard = np.flatnonzero(values[:, -1] > 3 * abs(values[:, -2]))
+    bearings = {int(index): source_directions(covariances[index], geometry, 1)[0] for index in heard}
+    signatures, edges, notes = vectors[heard, :, -1], [0], list[str]()
+
+    def apart(first: int, second: int) -> float:
+        return 1 - abs(np.vdot(signatures[first], signatures[second])) ** 2
+
+    for at in range(2, len(heard) - 2):  # the stretch in which it may jump
+        before, after = bearings[heard[at - 1]], bearings[heard[at + 1]]
+        at_rest = apart(at - 1, at + 1) > _AT_REST * max(apart(at - 2, at - 1), apart(at + 1, at + 2))
+        if at_rest and abs(after - before) > 3 and at > edges[-1] + 1:
+            edges.append(at)
+            notes.append(
+                f"The bearing changes from {before:.1f}° to {after:.1f}° near sample {firsts[heard[at + 1]]}. The "
+                "directions given are those of its longest rest."
+            )
+    first, end = max(pairwise([*edges, len(heard)]), key=lambda span: span[1] - span[0])
+    longest = covariances[heard[first + 2 * (first > 0) : end]].sum(axis=0) if notes else None
+    return [bearings.get(index) for index in range(len(stretches))], longest, notes[:3]

@@ -107,6 +107,17 @@ def _choose(path: Path, arrays: dict[str, Stored], variable: str | None) -> list
     return [joined[(candidates or names)[0]]]
 
 
+def refuse_covariance(path: Path, square: ComplexArray) -> None:
+    """Raise InputError if the first rows of a file make a covariance matrix. Samples are never Hermitian by chance."""
+    with np.errstate(all="ignore"):
+        size, diagonal = abs(square).max(), square.diagonal()
+        hermitian = abs(square - square.conj().T).max() <= 1e-4 * size and (diagonal.real > 0).all()
+        require(
+            not (hermitian and abs(square.imag).max() > 1e-3 * size),
+            f"{path} holds a covariance matrix, not samples. Give the samples that it was made from.",
+        )
+
+
 def _oriented(path: Path, array: Stored, hints: Hints, alone: bool) -> Recording:
     shape = array.shape
     axes = [axis for axis, size in enumerate(shape) if size > 1 or len(shape) <= 2]
@@ -120,6 +131,8 @@ def _oriented(path: Path, array: Stored, hints: Hints, alone: bool) -> Recording
         "axis of length 2 for I and Q.",
     )
     sizes = (*(shape[axis] for axis in axes), 1)[:2]
+    if sizes[0] == sizes[1] <= MAX_ELEMENTS and iq is None:
+        refuse_covariance(path, _values(array.read((slice(None),) * len(shape))).reshape(sizes))
     require(
         hints.layout or max(sizes) >= _CLEARLY_LONGER * min(sizes),
         f'{path} is shaped {shape}, and either axis could be time. Set frontend.layout or --layout to "samples-first" '

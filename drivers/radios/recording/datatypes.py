@@ -1,6 +1,7 @@
 """How raw bytes make samples. The names are SigMF's."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -86,6 +87,15 @@ def interleaved(path: Path, name: str, datatype: Datatype, channels: int, offset
     )
 
 
+def one_after_another(
+    path: Path, datatype: Datatype, channels: int, samples: int, offset: int
+) -> Callable[[int, int], ComplexArray]:
+    """Return a reader of rows, where all of one channel's samples come before the next one's."""
+    rows = read_rows(path, datatype.dtype, datatype.parts, offset)
+    starts = range(0, channels * samples, samples)
+    return lambda first, end: datatype.samples(np.hstack([rows(start + first, start + end) for start in starts]))
+
+
 def _are_floats(data: bytes, dtype: np.dtype) -> bool:
     """Other bytes, read as floats, range over dozens of decades."""
     values = np.frombuffer(data, dtype)
@@ -104,11 +114,11 @@ def _bits_a_byte(data: bytes, dtype: np.dtype) -> float:
     return float(np.log2(4.13 * values.std() / max(np.gcd.reduce(values), 1) + 1)) / dtype.itemsize
 
 
-def likelier_type(path: Path, assumed: Datatype) -> Datatype | None:
+def likelier_type(path: Path, assumed: Datatype, offset: int = 0) -> Datatype | None:
     """Return what the bytes look like, if they cannot be of the assumed type."""
-    size = path.stat().st_size
+    size = path.stat().st_size - offset
     with path.open("rb") as file:
-        file.seek(max(size // 2 - _LOOKED_AT, 0) // 16 * 16)
+        file.seek(offset + max(size // 2 - _LOOKED_AT, 0) // 16 * 16)
         data = file.read(_LOOKED_AT)
     data = data[: len(data) // 16 * 16]
     if len(data) < 256 or len(set(data)) < 3:

@@ -22,6 +22,7 @@ class RecordingOptions(RadioOptions):
     variable: str | None = None
     layout: Annotated[Literal["samples-first", "channels-first"], AnyCase] | None = None
     join: Annotated[Literal["channels", "time"], AnyCase] | None = None
+    skip_bytes: Annotated[int, Field(ge=0)] | None = None
 
 
 def _traits(options: RecordingOptions, has_waveform: bool, _: object) -> Traits:
@@ -34,7 +35,9 @@ def _traits(options: RecordingOptions, has_waveform: bool, _: object) -> Traits:
 def _open(setup: Setup) -> FrontEnd:
     options: RecordingOptions = setup.options
     paths = options.path if isinstance(options.path, list) else [options.path or Path()]
-    hints = Hints(options.variable, options.layout, options.channels, options.datatype, options.join)
+    hints = Hints(
+        options.variable, options.layout, options.channels, options.datatype, options.join, options.skip_bytes
+    )
     described = setup.geometry(carrier_hz=DEFAULT_CARRIER_HZ)
     expected = described.elements + (setup.reference_channel is not None) if described else None
     recording = open_recording(paths, hints, expected)

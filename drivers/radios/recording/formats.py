@@ -8,12 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from drivers.iq.heimdall import SYNC_WORD
+from drivers.radios.recording.arrays import refuse_covariance
 from drivers.radios.recording.containers import open_hdf5, open_mat, open_npy, open_npz
-from drivers.radios.recording.datatypes import ALIASES, Datatype, interleaved, likelier_type
 from drivers.radios.recording.digital_rf import PATTERN, digital_rf_files, open_digital_rf
 from drivers.radios.recording.file_meta import open_file_meta, starts_with_header
 from drivers.radios.recording.joining import joined
-from drivers.radios.recording.recording import Hints, Recording, read_rows
+from drivers.radios.recording.kraken_frames import open_kraken_frames
+from drivers.radios.recording.raw import open_raw
+from drivers.radios.recording.recording import Hints, Recording
 from drivers.radios.recording.sigmf_reader import dataset_of, open_sigmf
 from drivers.radios.recording.text import open_text
 from drivers.radios.recording.wav import open_wav
@@ -29,6 +32,7 @@ _FORMATS: tuple[tuple[Opener, str, tuple[bytes, ...]], ...] = (  # by name's end
     (open_mat, ".mat", (b"MATLAB ",)),
     (open_hdf5, ".h5 .hdf5 .hdf .he5", (b"\x89HDF\r\n",)),
     (lambda path, *_: open_wav(path), ".wav .rf64 .bw64", (b"RIFF", b"RF64", b"BW64")),
+    (lambda path, *_: open_kraken_frames(path), "", (SYNC_WORD,)),
     (open_text, ".csv .tsv .txt", ()),
 )
 
@@ -50,7 +54,14 @@ def open_recording(paths: Sequence[Path], hints: Hints | None = None, elements: 
         or ((hints.channels or 1) > 1 and hints.channels == elements != len(files))
     )
     parts = [_guarded(file, partial(_open, file, hints, alone)) for file in files]
-    return joined(parts, files[0].name, hints, elements)
+    recording = joined(parts, files[0].name, hints, elements)
+    if 1 < recording.channels <= min(recording.samples, 256):
+        try:
+            refuse_covariance(files[0], recording.read(0, recording.channels))
+        except InputError:
+            recording.close()
+            raise
+    return recording
 
 
 def matching(path: Path) -> list[Path]:
@@ -109,7 +120,7 @@ def _open(path: Path, hints: Hints, alone: bool) -> Recording:
         return open_file_meta(path, None)
     by_name = (opener for opener, endings, _ in _FORMATS if path.suffix.lower() in endings.split())
     by_content = (opener for opener, _, starts in _FORMATS if head.startswith(starts))
-    return next(by_content, next(by_name, _raw))(path, hints, alone)
+    return next(by_content, next(by_name, open_raw))(path, hints, alone)
 
 
 def _head(path: Path) -> bytes:
@@ -117,30 +128,3 @@ def _head(path: Path) -> bytes:
         return b""
     with path.open("rb") as file:
         return file.read(160)
-
-
-def _raw(path: Path, hints: Hints, alone: bool) -> Recording:
-    ending = path.suffix.lower()[1:]
-    datatype = Datatype.named(hints.datatype or (ending if ending in ALIASES else "cf32_le"), "frontend.datatype")
-    if likelier := likelier_type(path, datatype):
-        raise InputError(
-            f"{path} cannot be {datatype.name} samples; its bytes look like {likelier.name}. "
-            f'Set frontend.datatype or --datatype to "{likelier.name}", or to what it is.'
-        )
-    require(
-        hints.channels or not alone,
-        f"{path} is taken for raw {datatype.name} samples, which do not say how many channels they interleave. "
-        "Give frontend.channels or --channels, or list one file for each channel.",
-    )
-    channels = hints.channels if alone and hints.channels else 1
-    recording = interleaved(path, str(path), datatype, channels, 0, path.stat().st_size)
-    if hints.layout == "channels-first" and channels > 1:
-        require(not recording.warnings, f"{path} is truncated, so where each channel starts in it is not known.")
-        rows, starts = (
-            read_rows(path, datatype.dtype, datatype.parts),
-            np.arange(channels, dtype=np.int64) * recording.samples,
-        )
-        recording.read = lambda first, end: datatype.samples(
-            np.hstack([rows(row + first, row + end) for row in starts.tolist()])
-        )
-    return recording

@@ -9,10 +9,11 @@ import numpy as np
 
 from drivers.iq.source import Chunk, IqSource
 from drivers.support.errors import EndOfStream, InputError
-from drivers.support.numerics import ComplexArray, RealArray
+from drivers.support.numerics import ComplexArray, IntArray, RealArray
 
 _CHUNK_VALUES = 1 << 19
 _LARGEST = 1e15
+_OVERVIEW_STRETCHES, _OVERVIEW_VALUES = 32, 1 << 20
 
 
 @dataclass(eq=False, kw_only=True)
@@ -40,6 +41,7 @@ class Hints:
     channels: int | None = None  # interleaved in one raw file
     datatype: str | None = None
     join: str | None = None  # what several files add: "channels" or "time"
+    skip_bytes: int | None = None  # of a raw file's header
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,17 @@ def checked_rows(recording: Recording, first: int, end: int) -> ComplexArray:
         if not abs(samples.view(np.float32)).max() < _LARGEST:
             samples[~(abs(samples) < _LARGEST)] = np.nan
     return samples
+
+
+def overview(recording: Recording, lags: IntArray | None = None) -> tuple[IntArray, ComplexArray]:
+    """Return where some stretches from all over a recording begin, and those (stretches, samples, channels)."""
+    lags = np.zeros(recording.channels, int) if lags is None else lags - lags.min()
+    usable = recording.samples - int(lags.max())
+    count = int(np.clip(usable // 1024, 1, _OVERVIEW_STRETCHES))
+    length = min(usable // count, max(_OVERVIEW_VALUES // (count * recording.channels), 64))
+    firsts, places = np.linspace(0, usable - length, count).astype(np.int64), np.arange(length)[:, None] + lags
+    read = (checked_rows(recording, first, first + length + int(lags.max())) for first in firsts.tolist())
+    return firsts, np.array([np.take_along_axis(each, places, axis=0) for each in read])
 
 
 def end_to_end(like: Recording, pieces: list[Piece]) -> Recording:
@@ -105,6 +118,9 @@ class RecordingSource(IqSource):
         samples = checked_rows(recording, first, self._row)
         clipped = recording.full_scale is not None and bool(abs(samples.view(np.float32)).max() >= recording.full_scale)
         return Chunk(int(self._places[segment] + first - self._rows[segment]), samples, clipped)
+
+    def overview(self) -> ComplexArray:
+        return overview(self._recording)[1]
 
     def close(self) -> None:
         self._recording.close()

@@ -169,13 +169,9 @@ def _interpret(document: Any, name: str, base: str, find: Finder) -> Recording:
     channels = int(fields.get("core:num_channels", 1))
     if not 0 < channels <= MAX_ELEMENTS:
         raise InputError(f"{name}: core:num_channels is {channels}; 1 to {MAX_ELEMENTS} are allowed.")
-    if any(capture.get("core:header_bytes") for capture in captures[1:]):
-        raise InputError(f"{name} has headers between its samples, which are not supported. Convert it to plain SigMF.")
     data = find(_data_name(fields, base))
-    header, trailer = (
-        max(int(each), 0) for each in (captures[0].get("core:header_bytes", 0), fields.get("core:trailing_bytes", 0))
-    )
-    whole = interleaved(data.path, data.name, datatype, channels, data.offset + header, data.size - header - trailer)
+    captures = sorted(captures, key=lambda capture: int(capture.get("core:sample_start", 0)))
+    whole = _without_headers(data, datatype, channels, captures, fields)
     if fields.get("core:sha512") and fields["core:sha512"].lower() != data.sha512():
         raise InputError(
             f"{data.name} does not match its checksum, core:sha512. It is damaged or truncated: copy it again."
@@ -185,6 +181,31 @@ def _interpret(document: Any, name: str, base: str, find: Finder) -> Recording:
     if fields.get("beamspace:complete") is False:
         whole.warnings[:] = [f"{Path(name).name} was not closed properly; what was written is used."]
     return _segments(whole, captures, fields, Path(name).name)
+
+
+def _stated_starts(captures: list[Any], fields: Any) -> tuple[list[int], int]:
+    """Return each segment's core:sample_start, and that of the file's first sample."""
+    stated, offset = (
+        [int(capture.get("core:sample_start", 0)) for capture in captures],
+        int(fields.get("core:offset", 0)),
+    )
+    return stated, offset * (stated[-1] >= offset)  # some recorders count from the file's own start all the same
+
+
+def _without_headers(data: _Member, datatype: Datatype, channels: int, captures: list[Any], fields: Any) -> Recording:
+    """Return the samples of a data set, in which any segment may have a header before it."""
+    stated, offset = _stated_starts(captures, fields)
+    headers = [max(int(capture.get("core:header_bytes", 0)), 0) for capture in captures]
+    place, end, row = headers[0], data.size - max(int(fields.get("core:trailing_bytes", 0)), 0), 0
+    spans = []  # of bytes
+    for start, header in zip(stated[1:], headers[1:], strict=True):
+        size = (start - offset - row) * channels * datatype.size
+        if header and size >= 0:
+            spans.append((place, min(size, end - place)))
+            place, row = place + size + header, start - offset
+    spans = [span for span in (*spans, (place, end - place)) if span[1] >= channels * datatype.size] or [(place, 0)]
+    parts = [interleaved(data.path, data.name, datatype, channels, data.offset + at, size) for at, size in spans]
+    return end_to_end(parts[-1], [Piece(part.read, part.samples) for part in parts]) if parts[1:] else parts[0]
 
 
 def _data_name(fields: Any, base: str) -> str:
@@ -203,10 +224,7 @@ def dataset_of(meta: Path) -> Path:
 
 def _segments(whole: Recording, captures: list[Any], fields: Any, name: str) -> Recording:
     """Keep the segments that hold the antennas' samples on the first frequency, each in its place in time."""
-    captures = sorted(captures, key=lambda capture: int(capture.get("core:sample_start", 0)))
-    stated = [int(capture.get("core:sample_start", 0)) for capture in captures]
-    offset = int(fields.get("core:offset", 0))
-    offset *= stated[-1] >= offset  # some recorders count from the file's own start all the same
+    stated, offset = _stated_starts(captures, fields)
     starts = [0, *(min(max(start - offset, 0), whole.samples) for start in stated[1:]), whole.samples]
     if stated[-1] - offset > whole.samples and fields.get("beamspace:complete") is not False:
         whole.warnings.append(f"{name} describes samples beyond the end of its data, which may be truncated.")

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drivers import RadioError
-from drivers.radios.kraken import parse_header
+from drivers.iq.heimdall import parse_header
 from testbed import RunFailed, run
 from tests.stand_ins import heimdall, heimdall_frame
 from tests.support import array_capture, reference_scene
