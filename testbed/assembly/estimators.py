@@ -37,9 +37,8 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
     if table.adapt_block is None and settled.tracker_name == "follow":
         table.adapt_block = not table.block
     streaming = min(63, settled.data.training or 20 if settled.data else 63) if settled.follows else 5
-    table.block = table.block or max(
-        streaming if capabilities.contiguous else usual_capture(settled), capabilities.shortest_dwell
-    )
+    capture = min(usual_capture(settled), capabilities.length or 1 << 30)
+    table.block = table.block or max(streaming if capabilities.contiguous else capture, capabilities.shortest_dwell)
     require(
         table.block >= capabilities.shortest_dwell,
         f"tracker.block is {table.block}, but this front end holds a beam for {capabilities.shortest_dwell} symbols or "

@@ -14,6 +14,8 @@ from testbed.loop.scores import SCORES, by_row, first_within_3_db, steady_scores
 from testbed.loop.scoring import Scorer
 from testbed.report.outcome import GroupResult
 
+_WILD_NIS = 10.0
+
 
 def _in_db(value: float | None) -> float | None:
     return None if value is None or np.isnan(value) else float(decibels(value))
@@ -63,9 +65,10 @@ def group_result(
         arrays |= scorer.paths.arrays()
         summary["direction_error_deg"] = scorer.paths.direction_error_deg()
         azimuths, elevations = arrays["path_azimuth_deg"][..., 0], arrays["path_elevation_deg"][..., 0]
-        last = np.flatnonzero(np.isfinite(azimuths[:, 0]))[-1:]
+        heard = np.isfinite(arrays["path_power_db"][:, 0, 0])
         for name in ("azimuth_deg", "azimuth_std_deg"):
-            summary[name] = float(np.nan_to_num(arrays[f"path_{name}"][last[0], 0, 0])) if len(last) else None
+            last = arrays[f"path_{name}"][heard, 0, 0][-1:]
+            summary[name] = float(last[0]) if np.isfinite(last).any() else None
         doubts += check_ambiguity(group.name, geometry, azimuths, elevations) if geometry else []
     if scorer.beam_history:
         arrays |= dict(zip(("earlier_beam_symbol", "earlier_beams"), scorer.beam_history.kept(), strict=True))
@@ -79,4 +82,18 @@ def group_result(
         np.array(payload.constellation if payload else [], np.complex64),
         **arrays,
     )
-    return result, doubts if scorer.paths else []
+    return result, doubts * bool(scorer.paths) + _check_nis(group, summary["nis"])
+
+
+def _check_nis(group: TrackedGroup, nis: float | None) -> list[str]:
+    """A tracker's own checks need some time. This one does not."""
+    if (
+        nis is None
+        or nis < _WILD_NIS
+        or any("not fit" in each or "no longer fit" in each for each in group.estimator.warnings)
+    ):
+        return []
+    return [
+        f"The model of {group.name} did not fit: NIS is {nis:,.0f}, and should be near 1. The channel may have jumped, "
+        "or the samples may not be what the experiment describes."
+    ]

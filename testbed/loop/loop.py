@@ -72,7 +72,7 @@ class Loop:
                     return self._session.step()
                 recorded = self._session.experiment.frontend.driver == "recording"
                 nothing = (UselessRecording if recorded else RadioError)(
-                    " ".join([*self._session.warnings, "Nothing was tracked: no frame arrived with a pilot in it."])
+                    " ".join([*self._session.warnings, f"Nothing was tracked: {self._session.why_nothing()}"])
                 )
                 self._finish(None if self._session.tracked or self._stop.is_set() else nothing)
         raise StopIteration

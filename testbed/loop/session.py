@@ -70,6 +70,7 @@ class Session:
     ) -> None:
         self.experiment, self.capabilities, self.statistics, self.pilots = experiment, capabilities, statistics, pilots
         self.warnings = [*capabilities.warnings, *warnings]
+        self.warnings += capabilities.geometry.doubts() if capabilities.geometry else []
         if pilots and capabilities.pilots_digest not in (None, pilots_digest(pilots)):
             self.warnings.append(
                 "The node sends other pilots than this experiment describes. "
@@ -156,6 +157,28 @@ class Session:
             return None
         return truth.symbols, truth.directions[:, edges[index] : edges[index + 1]]
 
+    def why_nothing(self) -> str:
+        """Return the cause, for a run that has tracked nothing."""
+        captures, kind, length = (
+            self.counts["frames_without_pilot"],
+            self.experiment.pilotless,
+            self.capabilities.length,
+        )
+        if captures and kind:
+            where = " within link.band_hz" * bool(self.experiment.link.band_hz)
+            sought = "a tone" if kind == "tone" else "a signal that the channels share"
+            return f"none of {captures} captures held {sought}{where}. If it is weak, lengthen tracker.block."
+        if captures:
+            return (
+                f"the pilot was found in none of {captures} captures. It may be too weak, which a longer tracker.block "
+                "helps, or not what link.pilots and [waveform] describe."
+            )
+        if self.counts["frames_malformed"]:
+            return "every frame held NaN, or was malformed."
+        if length is not None and not self.capabilities.contiguous:
+            return f"the recording is too short. A capture needs {self.block} symbols in a row, and it has {length}."
+        return "no frame arrived."
+
     def step(self) -> Step:
         assert self.last_frame is not None
         groups = {member.group.name: member.scorer.latest() for member in self.members}
@@ -185,12 +208,15 @@ class Session:
             *dict.fromkeys(each for member in self.members for each in member.group.estimator.warnings),
             *doubts,
         ]
-        warnings += [sentence.format(counts[name]) for name, sentence in _COUNT_WARNINGS.items() if counts[name]]
+        # An emitter that sends no pilot pauses as it likes.
+        told = counts | ({"frames_without_pilot": 0} if self.experiment.pilotless else {})
+        warnings += [sentence.format(told[name]) for name, sentence in _COUNT_WARNINGS.items() if told[name]]
         warnings = once_each(warnings)
         summary = next(iter(groups.values())).summary | counts
         summary |= {"symbols_per_s": self.tracked / max(seconds, 1e-9), "warnings": warnings, "error": error}
         rate_hz = self.capabilities.symbol_rate_hz if self.capabilities.real_time else None
         summary["carrier_hz"] = self.capabilities.settings.get("carrier_hz")
+        summary["spacing_wavelengths"] = self.capabilities.geometry and self.capabilities.geometry.spacing
         summary |= {"duration_s": self.air_s, "events": self.events}
         summary["clock_offset_ppm"] = self.last_frame.clock_offset_ppm if self.last_frame else None
         summary["real_time_share"] = min(summary["symbols_per_s"] / rate_hz, 1.0) if rate_hz else None

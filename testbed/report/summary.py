@@ -85,9 +85,12 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     kept_up = "" if summary.get("real_time_share") is None else f", {summary['real_time_share']:.1%} of real time"
     if summary.get("carrier_hz"):
         rows.append(("Carrier", f"{summary['carrier_hz'] / 1e9:.9g} GHz"))
+    if summary.get("spacing_wavelengths"):
+        rows.append(("Spacing", f"{summary['spacing_wavelengths']:.3g} wavelengths"))
     states = "" if summary["states"] is None else f"{summary['states']} states, "
     if summary.get("duration_s") is not None:
         rows.append(("Air time", f"{summary['duration_s']:.4g} s"))
+    silent = f", {summary['frames_without_pilot']:,} without a signal" * bool(summary["frames_without_pilot"])
     rows += map(event_row, summary.get("events", []))
     return [
         *rows,
@@ -96,7 +99,7 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         (
             "Frames",
             f"{summary['frames_sent']:,} sent, {summary['frames_received']:,} received, {summary['frames_lost']:,} "
-            "lost",
+            f"lost{silent}",
         ),
     ]
 
@@ -114,4 +117,11 @@ def _short(value: Any) -> str:
 
 
 def field_rows(fields: dict[str, Any]) -> list[tuple[str, str]]:
-    return [(name, _short(value)) for name, value in fields.items() if name != "warnings"]
+    rows = [(name, _short(value)) for name, value in fields.items() if name not in ("warnings", "bands")]
+    return rows + [("band", _band(**each)) for each in fields.get("bands", [])]
+
+
+def _band(level_db: float, azimuth_deg: float, **edges: list[float]) -> str:
+    ((name, (low, high)),) = edges.items()
+    unit = "Hz" if name == "band_hz" else "cycles a sample"
+    return f"{low:g} to {high:g} {unit}: {level_db:.1f} dB, from {azimuth_deg:.1f}°"

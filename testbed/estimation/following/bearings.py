@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, RealArray, adjoint, decibels
+from drivers.support.numerics import ComplexArray, RealArray, decibels
 from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.user import User
 from testbed.estimation.following.wavefronts import Wavefronts
 
-_LEAST_SHARE = 0.5  # of a tap's power, under which the paths may have missed its strongest wave
+_LEAST_SHARE = 0.5  # of the power that a wave must hold to be taken for the strongest
+_BETWEEN_DIRECTIONS = 0.6  # of a wave's power is caught on the grid at the least
+_MOST_LOBES, _MOST_RIVALS = 3, 8
+_MOST_STEPS, _SETTLED = 6, 0.02  # radians rms across the aperture
+_LEAST_EVIDENCE = 6.0  # a power over its variance: 3.5 standard deviations
 _RESOLVING_STEPS = 34  # over which Doppler shifts are compared
 _UNRESOLVED = 0.5  # overlap in direction and Doppler shift, from which two paths are one wave
 
@@ -32,56 +36,114 @@ def path_rows(user: User, states: RealArray, most: int) -> RealArray:
     return rows
 
 
-class _Fit(NamedTuple):
+class _Wave(NamedTuple):
     shape: RealArray
-    readers: ComplexArray  # the imaginary part of readers @ error is how far an error of the vector moves the cosines
-    unexplained: float  # power
+    vector: ComplexArray
+    power: float
+    scatter: float  # the power that it leaves unexplained, in each other dimension
+    readers: ComplexArray  # the imaginary part of readers @ error is how far an error of the estimate moves the cosines
 
 
-def _fit_wave(fronts: Wavefronts, shape: RealArray, vector: ComplexArray) -> _Fit:
-    """Take two Gauss-Newton steps on the cosines."""
-    shape = shape.copy()
-    for _ in range(2):
-        wave, gradients = fronts.vectors(shape), fronts.phase_gradients(shape)[1:]
-        gain, gradients = np.vdot(wave, vector) + 1e-150, gradients - gradients.mean(axis=1, keepdims=True)
-        readers = np.linalg.inv(gradients @ gradients.T / len(wave)) @ (gradients * wave.conj()) / gain
-        shape[1:] += (readers @ vector).imag.clip(-fronts.scales[1:] / 2, fronts.scales[1:] / 2)
-    return _Fit(shape, readers, max(np.vdot(vector, vector).real - abs(gain) ** 2, 0))
+def _fit_wave(fronts: Wavefronts, grid: Grid, shape: RealArray, estimate: ComplexArray) -> _Wave:
+    """Climb from a shape to the nearest direction that fits best, by Gauss-Newton steps on the cosines."""
+    shape, scales, moved = shape.copy(), fronts.scales[1:], np.inf
+    gradients = fronts.phase_gradients(shape)[1:]
+    gradients = gradients - gradients.mean(axis=1, keepdims=True)
+    slopes = np.linalg.solve(gradients @ gradients.T / len(estimate), gradients)
+    for steps_left in range(_MOST_STEPS, -1, -1):
+        if last := not steps_left or moved < _SETTLED:
+            shape[1:] = _visible(grid.nearest_lobe(shape[1:]))
+        vector = fronts.vectors(shape)
+        gain = np.vdot(vector, estimate) + 1e-150
+        readers = slopes * vector.conj() / gain
+        if last:
+            break
+        step = (readers @ estimate).imag.clip(-scales / 2, scales / 2)
+        shape[1:], moved = shape[1:] + step, abs(step / scales).max()
+    unexplained = np.sum(abs(estimate - gain * vector) ** 2)
+    return _Wave(shape, vector, abs(gain) ** 2, unexplained / max(len(estimate) - 1.5, 0.5), readers)
 
 
-def hold_to_channel(rows: RealArray, user: User, directions: Grid, gains: ComplexArray) -> None:
-    """Turn the first of each row toward the best single wave of all that the resolved paths leave of the estimate.
+def _visible(cosines: RealArray) -> RealArray:
+    return cosines / np.maximum(np.linalg.norm(cosines, axis=-1, keepdims=True), 1)
 
-    Cells can make up for a path that is a little off, so the path's own state is no bearing by itself. Where the cells
-    hold a stronger wave than any path, that wave comes first.
+
+def _strongest_waves(fronts: Wavefronts, grid: Grid, estimate: ComplexArray) -> list[_Wave]:
+    """Fit each lobe over the whole field that may be the best one, and return the waves, strongest first."""
+    caught, starts = abs(grid.responses(estimate.conj())) ** 2, list[RealArray]()
+    least = _BETWEEN_DIRECTIONS * caught.max()
+    if least < _LEAST_SHARE * _BETWEEN_DIRECTIONS * np.vdot(estimate, estimate).real:  # it may be a near source
+        starts.append(fronts.best_wave(grid, estimate)[0])
+    while caught.max() >= least > 0 and len(starts) < _MOST_LOBES:
+        starts.append(np.append(0, cosines := grid.cosines[caught.argmax()]))
+        caught[(abs(grid.cosines - cosines) < 1.5 * grid.steps).all(axis=1)] = 0
+    return sorted((_fit_wave(fronts, grid, each, estimate) for each in starts), key=lambda wave: -wave.power)
+
+
+def _rival(wave: _Wave, user: User, tap: int, grid: Grid) -> RealArray | None:
+    """Return a direction outside the wave's own lobe that could stand in for it, given the estimate's error.
+
+    The part of the wave that a rival lacks must stand clear of the error in that part. Scatter counts as error as far
+    as the two look alike.
+    """
+    cosines, fronts = wave.shape[1:], user.paths.wavefronts
+    beyond = cosines + grid.grating_shifts()
+    overlaps = abs(grid.responses(wave.vector.conj())) * (abs(grid.cosines - cosines) > 2 * grid.steps).any(axis=1)
+    likest = np.argsort(-overlaps)[: min(_MOST_RIVALS, np.count_nonzero(overlaps))]
+    # A grating lobe within the field is no rival, but a property of the array, which has a warning of its own.
+    others = np.vstack([_visible(beyond[np.linalg.norm(beyond, axis=1) > 1]), grid.cosines[likest]])
+    others = others[(abs(grid.nearest_lobe(others) - others) < 1e-6).all(axis=1)]
+    others = others[(abs(others - cosines) > fronts.scales[1:]).any(axis=1)]
+    if not len(others):
+        return None
+    vectors = fronts.vectors(np.column_stack([np.full(len(others), wave.shape[0]), others]))
+    shared = vectors.conj() @ wave.vector
+    lacking = wave.vector - shared[:, None] * vectors
+    sizes = np.sum(abs(lacking) ** 2, axis=1)
+    errors = user.error_along(lacking.conj(), tap) + abs(shared) ** 2 * sizes * wave.scatter
+    evidence = wave.power * sizes**2 / (errors + 1e-300)
+    return others[evidence.argmin()] if evidence.min() < _LEAST_EVIDENCE else None
+
+
+def hold_to_channel(rows: RealArray, user: User, grid: Grid, gains: ComplexArray, ahead: float) -> RealArray | None:
+    """Make the first of each row the best single wave of the estimate, over the array's whole field.
+
+    Cells can make up for a path that is off, or cancel one that is gone, so a path's own state is no bearing. Returns
+    the cosines of a rival direction that fits about as well, if there is one.
     """
     paths, fronts, states = user.paths, user.paths.wavefronts, user.filter.states(user.paths)
-    channel, amplitudes = user.filter.channel() * gains, paths.gains(states)
+    states = states @ paths.transition(ahead).T  # to the time of the last row
+    channel, amplitudes = user.filter.channel(ahead) * gains, paths.gains(states)
     tap = int(np.linalg.norm(channel, axis=1).argmax())
-    rest, strongest = channel[tap], abs(amplitudes).max(initial=0) ** 2
-    shape, fit = (
-        fronts.best_wave(directions, rest) if strongest < _LEAST_SHARE * np.vdot(rest, rest).real else (None, 0)
-    )
-    if shape is not None and (power := fit * np.vdot(rest, rest).real) > 2 * strongest:
-        rows[:] = np.roll(rows, 1, axis=1)
-        rows[:, 0] = [decibels(power), np.nan, np.nan, *shape[1:]]
-    elif len(paths):
+    waves = _strongest_waves(fronts, grid, channel[tap])
+    rows[..., 3:], path = grid.nearest_lobe(rows[..., 3:]), np.full(rows.shape[2] - 3, np.nan)
+    if not waves:
+        rows[:] = np.nan
+        return None
+    wave = waves[0]
+    if len(paths):
+        # Echoes bend the best wave of the whole. Without those that the filter has resolved, the fit is closer.
         first = int(abs(amplitudes).argmax())
-        tap, shape = paths.taps[first], paths.shapes(states)[first]
-        others = (paths.taps == tap) & (
-            paths.overlaps(states, user.initiator.step * _RESOLVING_STEPS)[first] < _UNRESOLVED
-        )
-        rest = channel[tap] - (amplitudes * others) @ paths.vectors(states) * gains
-    if shape is None:
-        return
-    # Two paths may have split one wave between them. The whole estimate is then more like a wave than the rest is.
-    moved, readers, unexplained = min(
-        (_fit_wave(fronts, shape, each) for each in (rest, channel[tap])), key=lambda each: each.unexplained
-    )
-    same = (abs(rows[:, 0, 3:] - shape[1:]) < fronts.scales[1:]).all(axis=1)
-    rows[same, 0, 3:] += moved[1:] - shape[1:]
+        own_tap, shape = paths.taps[first], paths.shapes(states)[first]
+        resolved = paths.overlaps(states, user.initiator.step * _RESOLVING_STEPS)[first] < _UNRESOLVED
+        echoes = (amplitudes * (resolved & (paths.taps == own_tap))) @ paths.vectors(states) * gains
+        own, path = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes), grid.nearest_lobe(shape[1:])
+        if own.power > _LEAST_SHARE * wave.power and own.scatter < wave.scatter:
+            wave, tap = own, own_tap
     # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
-    seen = readers @ (user.signatures * (user.signature_taps == tap))
-    unexplained /= max(len(rest) - 1.5, 0.5)
-    variance = (seen @ user.covariance @ adjoint(seen)).trace().real + unexplained * np.sum(abs(readers) ** 2)
-    rows[same, 0, 2] = np.sqrt(abs(variance) / 2 / len(readers))
+    variances = user.error_along(wave.readers, tap) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
+    deviation, cosines = np.sqrt(variances.mean() / 2), wave.shape[1:]
+    if (abs(cosines - path) < fronts.scales[1:]).all():
+        same = (abs(rows[:, 0, 3:] - path) < fronts.scales[1:]).all(axis=1)
+        rows[same, 0, 2], rows[same, 0, 3:] = deviation, rows[same, 0, 3:] + (cosines - path)
+    else:
+        _put_first(rows, np.array([decibels(wave.power), np.nan, deviation, *cosines]), fronts.scales[1:])
+    return _rival(wave, user, tap, grid)
+
+
+def _put_first(rows: RealArray, wave: RealArray, scales: RealArray) -> None:
+    """A path in the wave's direction is part of it, and one that claims more power is being cancelled."""
+    kept = (rows[..., 0] < wave[0]) & (abs(rows[..., 3:] - wave[3:]) > scales).any(axis=2)
+    order = np.argsort(~kept, axis=1, kind="stable")[:, :-1, None]
+    rows[:, 1:] = np.take_along_axis(np.where(kept[..., None], rows, np.nan), order, axis=1)
+    rows[:, 0] = wave

@@ -15,7 +15,8 @@ from testbed.estimation.following.spectrum import Cells, PowerSpectrum
 class Diffuse:
     width = 4
 
-    def __init__(self, grid: Grid, taps: int, parameters: Parameters) -> None:
+    def __init__(self, grid: Grid, taps: int, parameters: Parameters, pace: float = 1) -> None:
+        self._pace = pace
         self.grid, self._parameters, self.spectrum = grid, parameters, PowerSpectrum(grid, taps, parameters)
         self.taps, self.directions = np.zeros((2, 0), int)
         self.dopplers, self.bandwidths, self._ages = np.zeros((3, 0))  # radians a symbol, twice; blocks
@@ -94,6 +95,7 @@ class Diffuse:
     def add(self, taps: IntArray, directions: IntArray, step: float) -> RealArray:
         """Return the new cells' variances."""
         parameters, (doppler, bandwidth), count = self._parameters, self._usual, len(taps)
+        step /= self._pace
         bandwidth = np.clip(bandwidth, parameters.first_bandwidth / step, parameters.most_bandwidth / step)
         self.taps, self.directions = np.append(self.taps, taps), np.append(self.directions, directions)
         self.dopplers = np.append(self.dopplers, np.full(count, doppler))
@@ -160,17 +162,18 @@ class Diffuse:
         surprise = np.sum(
             (corrections - reductions) / (reductions + variances[:, 0] + variances[:, 1] + 1e-300), axis=0
         )
-        self.bandwidths *= np.exp(np.minimum(surprise / parameters.surprise_memory, blocks * parameters.most_widening))
+        widening = np.minimum(surprise / parameters.surprise_memory, blocks * parameters.most_widening)
+        self.bandwidths *= np.exp(self._pace * widening)
 
         self._narrow_if_lasting(states.view(complex), blocks * step)
         (shown, known), self._ages = self._evidence(states, variances), self._ages + blocks
-        rate = np.minimum(blocks / np.minimum(self._ages / 3 + 30, parameters.spectrum_memory), 0.5)
+        rate = np.minimum(blocks / np.minimum(self._ages / 3 + 30, parameters.spectrum_memory / self._pace), 0.5)
         scale = 2 / (0.5 + shown.sum(axis=1) + known.sum(axis=1) / 2)  # bounds the step of a cell in a peak
         steepness = scale * (shown[:, 1] - shown[:, 0] * np.minimum(known[:, 1] / known[:, 0], 1))
         shift = (
             parameters.doppler_gain * rate * scale * (slopes * values.conj()).imag / self.spectrum.powers[self.cells]
         )
-        limits = parameters.least_bandwidth / step, parameters.most_bandwidth / step
+        limits = parameters.least_bandwidth / step, parameters.most_bandwidth * self._pace / step
         self.bandwidths = np.clip(self.bandwidths * np.exp(rate * steepness), *limits)
         self.dopplers = self.dopplers + shift
         slopes -= 1j * shift * values  # what the Doppler shift now explains

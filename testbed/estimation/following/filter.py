@@ -78,6 +78,9 @@ class Filter:
         self.time, self.phase = np.nan, 0.0
         self._oscillator = Oscillator(parameters, 1)
 
+    def begin(self, time: float, step: float) -> None:
+        self.time, self._oscillator = time, Oscillator(self._parameters, step)
+
     def span(self, part: Part) -> slice:
         first = 0 if part is self.paths else len(self.paths) * self.paths.width
         return slice(first, first + len(part) * part.width)
@@ -154,8 +157,7 @@ class Filter:
     def update(self, looks: Looks, clutter: ComplexArray, step: float) -> Update | None:
         """`clutter` is the covariance of the cells outside the state. Returns None if the blocks must be split."""
         if np.isnan(self.time):
-            self.time = looks.times[0] - step
-            self._oscillator = Oscillator(self._parameters, step)
+            self.begin(looks.times[0] - step, step)
         if looks.times[0] - self.time > _LONGEST_STEP * step:
             self.predict(looks.times[0])
         elapsed, size, (blocks, taps, chains) = looks.times - self.time, len(self.mean), looks.values.shape

@@ -1,6 +1,7 @@
 """Sets of fixed directions: those that are searched, and the cells of the diffuse part."""
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -30,6 +31,21 @@ class Grid:
     def __len__(self) -> int:
         return len(self.cosines)
 
+    @cached_property
+    def _periods(self) -> RealArray:
+        """On each axis, the shift of the cosine that no element can see. It is huge without even spacing."""
+        pitches, _, even = _lattice(self.aperture)
+        return np.where(even, 2 * np.pi / pitches, 1e3)
+
+    def nearest_lobe(self, cosines: RealArray) -> RealArray:
+        """Return, of the directions that look just like these, the ones nearest to broadside."""
+        return cosines - self._periods * np.round(cosines / self._periods * (1 - 1e-6))
+
+    def grating_shifts(self) -> RealArray:
+        """Return the steps (count, dimensions) from a direction to the next ones that look just like it."""
+        shifts = np.diag(self._periods)[self._periods < 4]
+        return np.vstack([shifts, -shifts])
+
     def vectors(self, chosen: IntArray) -> ComplexArray:
         """Return unit steering vectors (elements, chosen)."""
         return self.aperture.steering(self.cosines[chosen]) if self._steering is None else self._steering[:, chosen]
@@ -52,12 +68,12 @@ def _lattice(aperture: Aperture) -> tuple[RealArray, IntArray, BoolArray]:
     return pitches, np.array([len(each) + 1 for each in wide]), np.array([np.ptp(each) < 1e-3 for each in wide])
 
 
-def search_grid(aperture: Aperture | None) -> Grid | None:
-    """Two directions to a beamwidth. None without a geometry, or for elements so far apart that they are countless."""
+def search_grid(aperture: Aperture | None, fineness: int = 1) -> Grid | None:
+    """Two directions to a beamwidth, times `fineness`. None without a geometry, or if they are countless."""
     if aperture is None:
         return None
     pitches, _, even = _lattice(aperture)
-    steps = np.pi / np.sqrt(12 * aperture.offsets.var(axis=0) + pitches**2)
+    steps = np.pi / np.sqrt(12 * aperture.offsets.var(axis=0) + pitches**2) / fineness
     # Evenly spaced elements cannot tell grating lobes apart; the lobe nearest to broadside stands for them.
     counts = (np.where(even, np.minimum(np.pi / pitches, 1), 1) / steps + 1e-6).astype(int)
     if np.prod(2.0 * counts + 1) > 1 << 20:

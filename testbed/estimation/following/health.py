@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from drivers.support.numerics import adjoint
+from drivers.support.numerics import RealArray, adjoint
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.user import User
 
@@ -28,6 +28,8 @@ class Health:
         self._rate_hz, self._parameters = symbol_rate_hz, parameters
         self._found, self._found_at, self._losses = [False] * users, dict[int, int](), Counter[int]()
         self._changes: list[str] = []
+        self._was_clear = [False] * users
+        self._rivals: dict[int, RealArray | None] = {}
         self._nis, self._turn, self._symbols, self._misfits = 1.0, 0.0, 0, Counter[str]()
         self._misfit_blocks = 0  # a few are the start, when the powers are still unknown
         self.phases_unknown = False
@@ -64,7 +66,10 @@ class Health:
         own = np.vdot(adjoint(user.signatures) @ user.signatures, user.covariance * np.outer(weights, weights)).real
         idle = np.maximum(user.diffuse.idle_powers - look_noise / 4, 0).sum()
         error = parameters.error_scale * (own * np.sqrt(self._nis) + idle) + gains_error * user.power
-        user.found = bool(user.power > (1 if user.found else parameters.found_snr) * (error + look_noise))
+        clear = bool(user.power > (1 if user.found else parameters.found_snr) * (error + look_noise))
+        # An estimate overshoots as its user vanishes, so one that was lost must stand clear twice in a row.
+        user.found = clear and (self._was_clear[index] or index not in self._found_at)
+        self._was_clear[index] = clear
         # The filter cannot see that it follows an alias, whose estimate is wrong by as much as the channel.
         aliased = user.power * min(max(self._turn / _MOST_TURN - 1, 0), 1)
         self.errors[index] = error + aliased
@@ -77,10 +82,19 @@ class Health:
             self._found_at.setdefault(index, symbol)
         self._found[index] = user.found
 
+    def note_rivals(self, index: int, azimuths_deg: RealArray | None) -> None:
+        """Note two directions that fit a user's estimate about equally well, or that there are none now."""
+        self._rivals[index] = azimuths_deg
+
     def warnings(self, ended: bool) -> list[str]:
         warnings = [_PHASES_UNKNOWN] * self.phases_unknown + self._changes
         warnings += [
             f"In all, {self._names[user]} was lost {count} times." for user, count in self._losses.items() if count > 1
+        ]
+        warnings += [
+            f"The bearing of {self._names[user]} is ambiguous: {pair[0]:.1f}° and {pair[1]:.1f}° fit about as well."
+            for user, pair in self._rivals.items()
+            if ended and pair is not None
         ]
         lasting = self.misfit_share > _WORTH_TELLING and self._misfit_blocks > _NIS_MEMORY / 2
         if lasting and (ended or self._symbols > 10_000):

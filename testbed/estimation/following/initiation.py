@@ -12,9 +12,11 @@ from testbed.estimation.following.search import PathSearch
 class Initiator:
     """Its owner sets `step`, one look's `look_noise`, and each direction's `cell_noise`, which has interference."""
 
-    def __init__(self, kalman: Filter, search: PathSearch | None, captures: bool, parameters: Parameters) -> None:
+    def __init__(
+        self, kalman: Filter, search: PathSearch | None, captures: bool, parameters: Parameters, pace: float
+    ) -> None:
         self._filter, self._paths, self._diffuse, self._search = kalman, kalman.paths, kalman.diffuse, search
-        self._captures, self._parameters = captures, parameters
+        self._captures, self._parameters, self._pace = captures, parameters, pace
         self._searched_at, self._reviewed_at, self.look_noise, self.step = 0, 0, 1.0, 1.0
         self.cell_noise: RealArray = np.ones(1)
 
@@ -92,7 +94,7 @@ class Initiator:
             self._dissolve(np.arange(len(paths)) == paths.powers.argmin())
         self.give_to_cells(found.tap, -vector, found.doppler)
         at = self._filter.span(paths).stop
-        self._filter.insert(at, *paths.add(found, self.step, self._parameters.capture_pace if self._captures else 1))
+        self._filter.insert(at, *paths.add(found, self.step, self._pace))
 
     def _dissolve(self, gone: BoolArray) -> None:
         paths, diffuse, kalman = self._paths, self._diffuse, self._filter

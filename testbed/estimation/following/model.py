@@ -6,6 +6,7 @@ from drivers.array.aperture import Aperture
 from drivers.frontend import Capabilities
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from testbed.estimation.estimator import Estimates
+from testbed.estimation.following.acquisition import FINENESS, Acquisition
 from testbed.estimation.following.bearings import hold_to_channel, path_rows
 from testbed.estimation.following.element_gains import ElementGains
 from testbed.estimation.following.filter import Looks
@@ -38,17 +39,21 @@ class Model:
         self.health, self.speed = Health(name, users, capabilities.symbol_rate_hz, parameters), SpeedWatch(parameters)
         self._interference: Interference | None = None
         self.noise = Covariance(1.0, np.zeros((elements, 0), complex))
+        self._block = block
         self._step = float(block)  # symbols from one block to the next
         self._variance = 1 / (block * capabilities.pilot_amplitude**2)  # of a block's measurement, for unit noise
         self._blocks = self._refreshed_at = 0
         self._seen = self._measured = 0  # blocks, and those of them with pilots
         self.users = [self._new_user() for _ in range(users)]
+        self._fine = search_grid(self.aperture, FINENESS) if self._captures and capabilities.chains < elements else None
+        self._acquisitions = [Acquisition(self._fine) if self._fine else None for _ in self.users]
         self.phases: RealArray = np.zeros((1, users))  # of the oscillators in the last frame's blocks
         self.time: float | None = None  # of the filters
         self._spacing_known = not self._captures
 
     def _new_user(self) -> User:
-        return User(self._taps, self._directions, self._cells, self._captures, self._parameters)
+        pace = min(self._step / self._block, self._parameters.capture_pace) if self._captures else 1
+        return User(self._taps, self._directions, self._cells, self._captures, self._parameters, pace)
 
     def restart(self) -> None:
         """Forget the channels, and keep what was learned of the array and the interference."""
@@ -61,6 +66,8 @@ class Model:
     def plan(self, start: int, data: RealArray) -> ComplexArray:
         """Return weights for blocks from `start` on. `data` is the share of each block that is not pilots."""
         self.steering.gains = self.elements.gains
+        if any(each and each.searching for each in self._acquisitions):
+            return self.steering.plan_at_random(len(data))
         return self.steering.plan(self.users, self.lead(start), self._step, self._variance, data)
 
     def whiten(self, snapshots: Snapshots) -> ComplexArray:
@@ -107,13 +114,12 @@ class Model:
         values, measured = snapshots.values @ whiteners.swapaxes(1, 2)[:, None], snapshots.measured
         self._keep_time(snapshots)
         self._seen, self._measured = self._seen + blocks, self._measured + int(measured.sum())
-        if measured.any():
-            self._variance = float(np.median(snapshots.variances[measured]))
         if not self._captures:
             self.speed.add(snapshots, whiteners, values)
-        scales = (
-            snapshots.variances + parameters.dynamic_range * np.sum(abs(values) ** 2, axis=(2, 3))[..., None]
-        ) ** -0.5
+        variances = snapshots.variances + parameters.dynamic_range * np.sum(abs(values) ** 2, axis=(2, 3))[..., None]
+        scales = variances**-0.5
+        if measured.any():
+            self._variance = float(np.median(variances[measured]))
         responses, look_noise = self._cells.responses(beams), self.noise.floor * self._variance
         channels, energies = np.zeros((*values.shape[:3], beams.shape[2]), complex), np.zeros(blocks)
         paths = np.full(
@@ -128,6 +134,8 @@ class Model:
             )
             own_values = values[:, index] * scales[:, index, :, None]
             looks = Looks(snapshots.middles, snapshots.spreads, snapshots.ends, beams, scales[:, index], own_values)
+            if (acquisition := self._acquisitions[index]) and measured[-1]:
+                acquisition.add(looks)
             try:
                 for own, update, *white in user.follow(looks, responses):
                     channels[own, index], self.phases[own, index] = update.channels * gains, update.phases
@@ -172,14 +180,34 @@ class Model:
                     user.paths.powers, user.paths.dopplers(user.filter.states(user.paths)), user.power
                 )
             self.health.judge(index, user, look_noise, elements.error, symbol)
-            if user.found and self._directions:
-                hold_to_channel(paths[:, index], user, self._directions, elements.gains * elements.prior.conj())
-            else:
-                paths[:, index] = np.nan
+            self._give_bearings(index, paths[:, index], symbol)
         strongest_user, error = max(zip(self.users, self.health.errors, strict=True), key=lambda each: each[0].power)
         if self._directions and elements.adopt_unknown_phases(strongest_user, error, self._directions, len(paths)):
             self.health.phases_unknown = True
             self.restart()
+
+    def _give_bearings(self, index: int, rows: RealArray, symbol: int) -> None:
+        """Turn a user's paths into what is reported. A bearing that has a rival is not given."""
+        user, acquisition, rival = self.users[index], self._acquisitions[index], None
+        sighting = acquisition.sighting() if acquisition and user.blocks else None
+        if user.found and self._directions:
+            gains = self.elements.gains * self.elements.prior.conj()
+            rival = hold_to_channel(rows, user, self._directions, gains, symbol - user.filter.time)
+            if acquisition and sighting and rival is None:
+                rival = acquisition.rival_to(rows[-1, 0, 3:], sighting)
+            pair = (
+                None if rival is None else self._directions.aperture.angles_deg(np.stack([rows[-1, 0, 3:], rival]))[0]
+            )
+            self.health.note_rivals(index, pair)
+            rows[..., 2:] = rows[..., 2:] if rival is None else np.nan
+        else:
+            rows[:] = np.nan
+        if acquisition and sighting and sighting.certain:
+            held = acquisition.near(user.paths.shapes(user.filter.states(user.paths))[:, 1:], sighting.cosines).any()
+            if not held and acquisition.unexplained_by(user.filter.channel(), sighting.tap) > 2 * sighting.unexplained:
+                self.users[index] = self._new_user()
+                self.users[index].start_from(sighting, user)
+                self.users[index].review(self.elements.gains, 0)
 
     def error_covariance(self, symbol: int) -> ComplexArray:
         """Return (users, taps, elements, elements). What is predicted beyond the filter's own is spread evenly."""

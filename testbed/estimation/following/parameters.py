@@ -76,7 +76,7 @@ class Parameters:
     amplitude_rate_deviation: float = 0.0019
     direction_rate_deviation: float = 0.0024
     doppler_rate_deviation: float = 6e-5
-    capture_pace: float = 2.6  # how much more happens in a step between captures than in one on a stream
+    capture_pace: float = 6.0  # the most by which dead time makes a step count for more than one on a stream
     inherited_share: float = 0.53  # of a new path's log noise that is the strongest path's, since all share a user
     noise_rate: float = 0.6  # of learning a noise, for each time constant of its state
     most_noise_rate: float = 0.0039  # a block; a quickly corrected state would otherwise learn from chance

@@ -41,6 +41,8 @@ class PathSearch:
 
     def new_paths(self, now: float, step: float, weakest: float, accept: Callable[[NewPath], bool]) -> list[NewPath]:
         """Return paths as they stand at `now`, of a power above `weakest`. Each is taken out of the history."""
+        if not self._pieces:
+            return []
         columns = zip(*self._pieces, strict=True)
         history = _History(*(np.concatenate(each)[-self._parameters.search_blocks :] for each in columns))
         self._pieces, times, found = [history], history.times - now, list[NewPath]()

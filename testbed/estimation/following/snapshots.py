@@ -6,6 +6,7 @@ import numpy as np
 
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint, air_times, whitener
 
+_NOISE_FLOOR = 1e-5  # of the power heard; with less noise, as in a synthesised file, whitening would magnify rounding
 _EDGES = 43  # places in a capture where a burst may begin or end
 _BURST_EVIDENCE = 12.0  # the log of the likelihood ratio
 
@@ -54,6 +55,7 @@ def snapshots_of(
         return whole.reshape(blocks, block, -1)
 
     pilots, heard, used = by_block(regressors.reshape(count, size)), by_block(samples), by_block(known[:, None])[..., 0]
+    used[~heard.any(axis=(1, 2))] = 0  # a block of zeros is no measurement
     counts = used.sum(axis=1)
     middles = used @ np.arange(block) / np.maximum(counts, 1)
     offsets = (np.arange(block) - middles[:, None]) * used
@@ -63,6 +65,10 @@ def snapshots_of(
     slopes, slope_variances = _fit(ramps, rest, counts >= 4 * size)
     rest -= ramps @ slopes
     measured, firsts = np.isfinite(variances[:, 0]), air_times(start, blocks, block)
+    freedom = (counts - size * (1 + np.isfinite(slope_variances[:, 0]))) * measured
+    applied = weights[np.arange(blocks) % len(weights)]
+    white = adjoint(applied) @ applied  # what white noise at the elements becomes
+    floors = _NOISE_FLOOR * np.sum(abs(heard) ** 2, axis=(1, 2)) / (np.einsum("bii->b", white).real + 1e-300)
     ends = np.minimum(firsts + block, start + count) - 1
     return Snapshots(
         block=block,
@@ -70,13 +76,13 @@ def snapshots_of(
         spans=ends + 1 - firsts,
         middles=np.where(measured, firsts + middles, ends),
         spreads=np.sum(offsets**2, axis=1) / np.maximum(counts, 1),
-        weights=weights[np.arange(blocks) % len(weights)],
+        weights=applied,
         values=fitted[..., :chains].reshape(blocks, users, taps, chains),
         variances=variances.reshape(blocks, users, taps),
         slopes=slopes.reshape(blocks, users, taps, chains),
         slope_variances=slope_variances.reshape(blocks, users, taps),
-        residuals=(rest.swapaxes(1, 2) @ rest.conj()) * measured[:, None, None],
-        freedom=(counts - size * (1 + np.isfinite(slope_variances[:, 0]))) * measured,
+        residuals=(rest.swapaxes(1, 2) @ rest.conj() + floors[:, None, None] * white) * measured[:, None, None],
+        freedom=freedom,
     )
 
 

@@ -69,6 +69,12 @@ class Steering:
         self.pending.append(weights)
         return weights
 
+    def plan_at_random(self, blocks: int) -> ComplexArray:
+        """Return weights that look everywhere but at the interference."""
+        targets = np.exp(2j * np.pi * self._random.random((len(self._connections), blocks * self._beams)))
+        self.pending.append(self._weights(targets, np.arange(blocks * self._beams).reshape(blocks, -1)))
+        return self.pending[-1]
+
     def _choose(
         self,
         directions: ComplexArray,

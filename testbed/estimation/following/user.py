@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import digamma
 
-from drivers.support.numerics import ComplexArray, adjoint
+from drivers.support.numerics import ComplexArray, RealArray, adjoint
+from testbed.estimation.following.acquisition import Sighting
 from testbed.estimation.following.diffuse import Diffuse
 from testbed.estimation.following.filter import Filter, Looks, Update
 from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.initiation import Initiator
 from testbed.estimation.following.parameters import Parameters
-from testbed.estimation.following.paths import Paths
+from testbed.estimation.following.paths import NewPath, Paths
 from testbed.estimation.following.search import PathSearch
 from testbed.estimation.following.spectrum import covariances
 
@@ -21,19 +22,38 @@ _OUTLIER_POWER = 4.0  # of a block's white residuals, from which it counts less 
 
 
 class User:
-    def __init__(self, taps: int, directions: Grid | None, cells: Grid, captures: bool, parameters: Parameters) -> None:
-        self._parameters, self.blocks, self._pace = parameters, 0, parameters.capture_pace if captures else 1
+    def __init__(
+        self, taps: int, directions: Grid | None, cells: Grid, captures: bool, parameters: Parameters, pace: float = 1
+    ) -> None:
+        """`pace` is how much more happens in a step than on a stream."""
+        self._parameters, self.blocks, self._pace = parameters, 0, pace
         self.paths = Paths((directions or cells).aperture.offsets, parameters)
-        self.diffuse = Diffuse(cells, taps, parameters)
+        self.diffuse = Diffuse(cells, taps, parameters, self._pace)
         self.filter = Filter(self.paths, self.diffuse, taps, captures, parameters)
         self._search = PathSearch(directions, self.paths.wavefronts, parameters) if directions else None
-        self.initiator = Initiator(self.filter, self._search, captures, parameters)
+        self.initiator = Initiator(self.filter, self._search, captures, parameters, pace)
         self._nis = 1.0
         self.power = 0.0  # of the estimate
         self.found = False
         # The error is signatures @ c, where c has `covariance`. Errors on different taps do not add up in a beam.
         self.signatures, self.signature_taps = np.zeros((len(cells.aperture.offsets), 0), complex), np.zeros(0, int)
         self.covariance = np.zeros((0, 0), complex)
+
+    def start_from(self, sighting: Sighting, before: "User") -> None:
+        """Begin with one wave, and with cells that may hold what it leaves. `before` is the user who is replaced."""
+        initiator, step, spectrum = self.initiator, before.initiator.step, self.diffuse.spectrum
+        initiator.step, initiator.look_noise, initiator.cell_noise = (
+            step,
+            before.initiator.look_noise,
+            before.initiator.cell_noise,
+        )
+        self.filter.begin(before.filter.time, step)
+        self.blocks, self.found, self.power = before.blocks, before.found, sighting.amplitude**2
+        spectrum.powers[:], spectrum.looks[:] = self.power * sighting.unexplained / spectrum.powers.shape[1], 1
+        shape, snr = np.append(0, sighting.cosines), 10 / sighting.unexplained
+        wave = NewPath(sighting.tap, sighting.amplitude, shape, 0, 0 * sighting.cosines, snr, 10 * step)
+        self.filter.insert(0, *self.paths.add(wave, step, self._pace))
+        initiator.choose_cells()
 
     def follow(
         self, looks: Looks, responses: ComplexArray
@@ -95,6 +115,11 @@ class User:
         signatures, self.signature_taps = self.filter.signatures()
         self.signatures = signatures * gains[:, None]
         self.covariance = self.covariance_at(ahead)
+
+    def error_along(self, rows: ComplexArray, tap: int) -> RealArray:
+        """Return the variance of each of rows @ (a tap's error)."""
+        seen = rows @ self.signatures * (self.signature_taps == tap)
+        return abs(np.vecdot(seen, seen @ self.covariance).real) * max(self._nis, 1)
 
     def error_covariance(self, taps: int, ahead: float) -> ComplexArray:
         """Return the filter's own, (taps, elements, elements)."""

@@ -106,12 +106,13 @@ def test_silent_user_gives_no_path_and_the_interferer_is_not_taken_for_it(elemen
     assert any("No path from walker" in each for each in result.summary["warnings"])
 
 
-def test_run_says_when_the_user_was_lost_and_found_again():
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 7))])
+def test_run_says_when_the_user_was_lost_and_found_again(seed):
     trace = np.tile(ray(32, 10), (31, 1))
     trace[10:20] = 0
     np.save("gone.npy", trace)
     changes = {"group.0.route_m": None, "channel.trace": "gone.npy", "channel.symbols_per_snapshot": 5000}
-    summary = testbed.run("hall", changes | {"array.elements": 32}).summary
+    summary = testbed.run("hall", changes | {"array.elements": 32, "seed": seed}).summary
     lost, found = (int(each.split()[2]) for each in summary["warnings"] if each.startswith("At symbol"))
     assert summary["times_lost"] == 1 and 45_000 < lost < 95_000 < found < 110_000
     assert summary["steady_measured_mse_db"] < -22
