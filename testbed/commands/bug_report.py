@@ -35,15 +35,16 @@ def write_report(path: Path, experiment: Experiment, contexts: dict[str, Any], f
     write_text(path, _ADDRESS.sub("ADDRESS", json.dumps(report, indent=1)) + "\n")
 
 
-def read_report(path: Path) -> tuple[str, dict[str, Any]]:
-    """Return the kit's driver and its contexts."""
+def read_report(path: Path) -> tuple[str, dict[str, Any], bool]:
+    """Return the kit's driver, its contexts, and whether a gate was found closed."""
     text = read_text(path)
     try:
         report = json.loads(text)
         known, version = report["format"] == _FORMAT, int(report["version"])
         driver, contexts = str(report["frontend"]["driver"]), dict(report["contexts"])
+        closed = any(dict(dict(each).get("measured", {})).get("closed") for each in report.get("checks", []))
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} was not written by `testbed doctor --report` ({error!r}).") from error
     require(known, f"{path} was not written by `testbed doctor --report`.")
     require(version <= _VERSION, f"{path} is in version {version} of the format, newer than this release. Upgrade.")
-    return driver, contexts
+    return driver, contexts, closed

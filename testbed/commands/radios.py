@@ -77,7 +77,7 @@ def emulate(
 ) -> None:
     """Serve an emulated kit on loopback, and print the keys that point an experiment at it."""
     require(experiment or like, "Give an EXPERIMENT, or --like FILE.")
-    driver, contexts = read_report(like) if like else ("", {})
+    driver, contexts, gates_closed = read_report(like) if like else ("", {}, False)
     loaded = load_experiment(experiment or driver, settings or ())
     require(
         not like or driver == loaded.frontend.driver, f"{like} describes a {driver}, not a {loaded.frontend.driver}."
@@ -86,7 +86,7 @@ def emulate(
         bench = KitPlan(setup_of(loaded)).emulate(WallClock(), port)
     try:
         with blaming(like):
-            bench.make_like(contexts)
+            bench.make_like(contexts, gates_closed)
     except InputError:
         bench.close()
         raise

@@ -18,6 +18,7 @@ from drivers.support.errors import InputError, RadioError, TestbedError
 from drivers.support.numerics import ComplexArray
 
 _STATUS_REGISTER, _OVERFLOW, _SCRATCH_REGISTER = 0x80000088, 4, 0x80000008
+_WIDEST_FILTER_HZ = 56_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +75,8 @@ class ReceiveBoard:
 
     def retune(self, settings: KitSettings) -> None:
         """For a Phaser, or an AD9361 by itself."""
-        set_if_changed(self._radio, rx_lo=round(settings.kit.if_hz or settings.carrier_hz))
+        rate, lo = round(settings.sample_rate_hz), round(settings.kit.if_hz or settings.carrier_hz)
+        set_if_changed(self._radio, sample_rate=rate, rx_rf_bandwidth=min(rate, _WIDEST_FILTER_HZ), rx_lo=lo)
         if self._array:
             self._array.lo = settings.carrier_hz + settings.kit.if_hz
 
@@ -110,7 +112,7 @@ def _tune(radio: Any, lo_hz: float, settings: KitSettings, chips: tuple[str, ...
     moved = set_if_changed(radio, sample_rate=rate)
     for chip in chips:
         moved |= set_if_changed(
-            radio, **{f"rx_lo{chip}": round(lo_hz), f"rx_rf_bandwidth{chip}": min(rate, 56_000_000)}
+            radio, **{f"rx_lo{chip}": round(lo_hz), f"rx_rf_bandwidth{chip}": min(rate, _WIDEST_FILTER_HZ)}
         )
         for channel in (0, 1):
             # In any other mode pyadi-iio drops the gain without a word.

@@ -11,12 +11,13 @@ import numpy as np
 from drivers.driver import Finding, Setup
 from drivers.radios.adi.connection import within
 from drivers.radios.adi.discovery import open_context
-from drivers.radios.adi.gates import RECEIVE, TRANSMIT, is_closed
+from drivers.radios.adi.gates import RECEIVE, TRANSMIT, closed_gates
 from drivers.radios.adi.kits import TRANSCEIVER
 from drivers.radios.adi.library import library_versions
 from drivers.radios.adi.plan import KitPlan
 from drivers.radios.adi.radio import KitRadio
 from drivers.radios.adi.startup import StartupCheck
+from drivers.radios.adi.transceiver import delivers_samples
 from drivers.support.errors import RadioError, TestbedError
 from drivers.support.numerics import decibels
 
@@ -36,15 +37,18 @@ def check_gates(plan: KitPlan, addresses: dict[str, str]) -> Finding:
     gates = {"receive": (addresses.get("frontend.sdr_uri", addresses["frontend.uri"]), RECEIVE)}
     if plan.setup.transmitter:
         gates["transmit"] = addresses[sender], TRANSMIT
-    closed = [name for name, (uri, channel) in gates.items() if within(8, partial(_is_closed, uri, channel))]
+    platform = addresses["frontend.uri"] if plan.setup.options.driver == "xband" else None
+    uris = {uri for uri, _ in gates.values()}
+    found = {uri: within(20, partial(_closed_gates, uri, uri == platform)) for uri in uris}
+    closed = [name for name, (uri, channel) in gates.items() if channel in found[uri]]
     if not closed:
         return Finding("gates", True, "No TDD core holds the samples back.", {"closed": closed})
-    detail = f"The TDD core's {' and '.join(closed)} gate is closed. A run opens it, and puts it back at its end."
+    detail = f"The TDD core's {' and '.join(closed)} gate is closed. A run opens it."
     return Finding("gates", True, detail, {"closed": closed})
 
 
-def _is_closed(uri: str, channel: int) -> bool:
-    return is_closed(open_context(uri, ()), channel)
+def _closed_gates(uri: str, drives_tr: bool) -> set[int]:
+    return closed_gates(open_context(uri, ()), drives_tr, partial(delivers_samples, uri))
 
 
 def check_leak(radio: KitRadio, check: StartupCheck) -> Finding:

@@ -45,9 +45,6 @@ class KitFrontEnd(CapturingFrontEnd):
                     "the emulated world ended during the start-up check. Lengthen the trace or the walk.",
                 )
             self._cleanup = cleanup.pop_all()
-        if place.bench:
-            # The check takes as many captures as it needs, which must not change the fades that a seed stands for.
-            place.bench.reseed()
         warnings = found.warnings
         sync = {}
         if radio.chip_sync and (not place.bench or setup.impairments.random_chip_phase):
@@ -86,11 +83,15 @@ class KitFrontEnd(CapturingFrontEnd):
             warnings=warnings,
         )
         super().__init__(radio, plan.receiver, capabilities)
-        self.bench, self._transmitter = place.bench, radio.transmitter
+        self.bench, self._transmitter, self._restart_clock = place.bench, radio.transmitter, radio.restart_clock
         self.true_channels = place.bench and place.bench.true_channels
         self.true_directions = place.bench and place.bench.true_directions
 
     def capture(self, schedule: Schedule) -> Frame:
+        if not self._sequence:  # time counts from the first capture, as on every other source
+            self._restart_clock()
+            if self.bench:
+                self.bench.begin_run()
         if self._transmitter:
             self._transmitter.mute(schedule.muted)
         frame = super().capture(schedule)

@@ -1,6 +1,9 @@
 """Loading pyadi-iio only when a kit is opened, so that simulation needs no libiio."""
 
+import ctypes.util
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
 from types import ModuleType
 
@@ -23,12 +26,33 @@ def _installed(package: str) -> str:
         return "missing"
 
 
+@contextmanager
+def _preferring_libiio_0() -> Iterator[None]:
+    """pylibiio loads whatever `find_library` names, which is 1.x where both are installed."""
+    find = ctypes.util.find_library
+
+    def older_first(name: str) -> str | None:
+        found = find(name)
+        if name == "iio" and found and not found.endswith(".so.0"):
+            with suppress(OSError):
+                ctypes.CDLL("libiio.so.0")
+                return "libiio.so.0"
+        return found
+
+    ctypes.util.find_library = older_first
+    try:
+        yield
+    finally:
+        ctypes.util.find_library = find
+
+
 def load_adi() -> ModuleType:
     """Return the `adi` module, or raise an error that holds the command which mends the installation."""
     binding = _installed("pylibiio")
     try:
-        import adi
-        import iio
+        with _preferring_libiio_0():
+            import adi
+            import iio
     except (ImportError, OSError, AttributeError, TypeError) as error:  # a missing library is none of them reliably
         if isinstance(error, ImportError) or not binding.startswith("0."):
             raise RadioError(f"pyadi-iio cannot load with pylibiio {binding} ({error}). To mend it, {_PIN}") from error

@@ -80,6 +80,7 @@ class KitPlan:
         if table is None:
             return
         require(table.driver != "soapy", 'transmitter.driver = "soapy" needs frontend.driver = "soapy".')
+        require(not table.antenna, "transmitter.antenna is for a SoapySDR device. Remove it.")
         if table.driver == "phaser":
             require(
                 self.setup.options.driver == "phaser",

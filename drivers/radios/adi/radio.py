@@ -8,7 +8,7 @@ from drivers.iq.capturing import Capture
 from drivers.iq.dc import DcBlocker
 from drivers.radios.adi.boards import KitSettings, ReceiveBoard
 from drivers.radios.adi.connection import Connection
-from drivers.radios.adi.gates import RECEIVE, Gate
+from drivers.radios.adi.gates import Gates
 from drivers.radios.adi.leak import Leak
 from drivers.radios.adi.switches import Switches
 from drivers.radios.adi.transmitter import PilotTransmitter, TransmitSettings
@@ -27,11 +27,12 @@ class KitRadio:
         pause: Callable[[float], None] | None = None,
     ) -> None:
         """`pause` stands for an emulated host's slowness. It is told how long the reads that are thrown away take."""
-        self._pause, self._switches, self._dc = pause, Switches(Gate(RECEIVE, settings.driver == "xband")), DcBlocker()
+        self._pause, self._switches, self._dc = pause, Switches(Gates(settings.driver == "xband")), DcBlocker()
         self.settings, self._symbol_rate_hz, self._clock = settings, symbol_rate_hz, clock
         # The start-up check measures these.
         self.mirrored, self.counts_per_unit, self.stale_reads, self.watches_overflow = False, 1.0, 1, True
         self.leak: Leak | None = None
+        self._origin_s = 0.0
         name = f"the {settings.kit.name} at {settings.uri}"
         self._connection = Connection(name, lambda: ReceiveBoard(self.settings, self._switches), settings.patience_s)
         self.chips_guessed, self.chip_sync = self._connection.call(lambda board: (board.chips_guessed, board.chip_sync))
@@ -44,11 +45,15 @@ class KitRadio:
     def wait(self, seconds: float) -> None:
         self._clock.sleep(seconds)
 
-    def retune(self, carrier_hz: float, keep_if: bool) -> None:
+    def restart_clock(self) -> None:
+        """Count the captures' times from now."""
+        self._origin_s = self._clock.now_s()
+
+    def retune(self, carrier_hz: float, rate_hz: float, keep_if: bool) -> None:
         """Raises InputError where the kit does not reach."""
         kit = replace(self.settings.kit, carrier_hz=carrier_hz).tuned(if_is_given=keep_if)
-        self.settings = replace(self.settings, kit=kit, carrier_hz=carrier_hz)
-        self._connection.call(lambda board: board.retune(self.settings))
+        self.settings = replace(self.settings, kit=kit, carrier_hz=carrier_hz, sample_rate_hz=rate_hz)
+        self._connection.call(lambda board: board.retune(self.settings), takes_s=1.0)
 
     def acquire(self, weights: ComplexArray, samples: int, idle: int = 0, at_once: bool = False) -> Capture:
         """`at_once` leaves out an emulated host's dead time, which would use up a walk."""
@@ -79,7 +84,7 @@ class KitRadio:
         counts = self._dc.remove(counts.T).T[self.settings.channel_order or slice(None)]
         counts = self.leak.removed(counts) if self.leak else counts
         scaled = (counts.conj() if self.mirrored else counts) / self.counts_per_unit
-        return Capture(scaled, max(time_s, 0) * self._symbol_rate_hz, clipped, overflow)
+        return Capture(scaled, max(time_s - self._origin_s, 0) * self._symbol_rate_hz, clipped, overflow)
 
     def measure_leak(self, all_off: ComplexArray, samples: int) -> None:
         """From here on, take the kit's own transmitter out of every capture."""

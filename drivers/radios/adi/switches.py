@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from drivers.radios.adi.discovery import Found
-from drivers.radios.adi.gates import Gate
+from drivers.radios.adi.gates import Gates
 from drivers.support.errors import RadioError
 
 Switch = tuple[str, str, bool, str]  # the device's id, a channel or "", whether that is an output, the attribute
@@ -51,8 +51,8 @@ def _attribute(context: Any, switch: Switch) -> Any:
 class Switches:
     """It outlives a reconnection, so the first state is the one that is put back."""
 
-    def __init__(self, gate: Gate) -> None:
-        self._gate = gate
+    def __init__(self, gates: Gates) -> None:
+        self._gates = gates
         self._found: dict[str, dict[Switch, str]] = {}
 
     def switch_on(self, uri: str, context: Any, transmits: bool = False) -> None:
@@ -68,10 +68,10 @@ class Switches:
                         raise RadioError(
                             f"{device.label or device.name} keeps {switch[3]} at {now}, and needs {needed}"
                         )
-        self._gate.open(context)
+        self._gates.open(context)
 
     def put_back(self, uri: str, context: Any) -> None:
-        self._gate.put_back(context)
+        self._gates.put_back(context)
         for switch, value in reversed(self._found.get(uri, {}).items()):
             attribute = _attribute(context, switch)
             if attribute is not None and attribute.value != value:

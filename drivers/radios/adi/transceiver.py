@@ -1,5 +1,6 @@
 """Steps that the AD9361 needs whether it receives or transmits."""
 
+import errno
 from typing import Any
 
 from drivers.radios.adi.discovery import open_context, opened_on
@@ -15,6 +16,20 @@ def open_ad9361(uri: str, two_channels: bool) -> Any:
     if two_channels and not has_second_channel(radio):
         raise RadioError(f"{uri} has one channel, and two are needed. Switch the Pluto to its 2r2t mode")
     return radio
+
+
+def delivers_samples(uri: str) -> bool:
+    """Try one short read, and change no setting."""
+    radio = open_ad9361(uri, two_channels=False)
+    radio.rx_enabled_channels = [0]
+    radio._rx_channel_names = radio._rx_channel_names[:2]  # a Pluto may have no others
+    try:
+        radio.rx()
+    except OSError as error:
+        return error.errno == errno.EBUSY  # another program is reading
+    finally:
+        radio.rx_destroy_buffer()
+    return True
 
 
 def has_second_channel(radio: Any) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.radios.adi.connection import Connection, retry_while_busy
-from drivers.radios.adi.gates import TRANSMIT, Gate
+from drivers.radios.adi.gates import Gates
 from drivers.radios.adi.switches import Switches
 from drivers.radios.adi.transceiver import open_ad9361, set_if_changed, silence
 from drivers.support.errors import RadioError, TestbedError
@@ -63,7 +63,7 @@ class PilotTransmitter:
     """Silent until `start`."""
 
     def __init__(self, settings: TransmitSettings) -> None:
-        self._settings, switches = settings, Switches(Gate(TRANSMIT))
+        self._settings, switches = settings, Switches(Gates())
         self._connection = Connection(
             f"the transmitter at {settings.uri}", lambda: _TransmitBoard(settings, switches), settings.patience_s
         )

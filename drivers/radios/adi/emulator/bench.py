@@ -89,6 +89,7 @@ class Bench:
         self._settings, self._new_air, self._air, self.clock = settings, new_air, new_air(), clock
         self._errors, self.true_directions = self._air.world.response, self._air.world.directions
         self.ended: str | None = None
+        self._origin_s, self._running = 0.0, False
         self._chips: dict[str, Adar1000] = {}
         self._phys: list[Ad9361] = []
         self._sender: tuple[Ad9361, Core] | None = None
@@ -101,15 +102,16 @@ class Bench:
         if settings.transmitter not in (None, "phaser"):
             channels = 1 if settings.transmitter == "pluto" and self._air.world.tracked[0].users == 1 else 2
             self._sender = Ad9361(channels=channels), dac_core("cf-ad9361-dds-core-lpc", channels)
-            contexts["transmitter.uri"] = [*self._sender, adc_core("cf-ad9361-lpc", channels)]
+            contexts["transmitter.uri"] = [*self._sender, idle := adc_core("cf-ad9361-lpc", channels)]
+            idle.fill = lambda samples: (np.zeros((channels, samples), complex), np.zeros(0, complex))
+            idle.passes = lambda: self._gate_is_open("transmitter.uri", 1)
         plutos = ["frontend.sdr_uri"] * (settings.kit == "phaser") + ["transmitter.uri"] * (
             settings.transmitter == "pluto"
         )
         self._relabel(contexts["frontend.uri"])
         for key in plutos:
-            self._gates[key] = TddCore(
-                _PLUTO_POLARITIES[settings.leftover] or [0, 1, int(settings.firmware == "current")]
-            )
+            left = _PLUTO_POLARITIES[settings.leftover]
+            self._gates[key] = TddCore(left or [0, 0, 0], left or [0, 1, int(settings.firmware == "current")])
         if settings.kit == "xband" and settings.firmware == "current":
             self._gates["frontend.uri"] = TddCore([0] * 6)
         for key, core in self._gates.items():
@@ -148,24 +150,34 @@ class Bench:
             for index, chip in enumerate(self._chips.values()):
                 chip.label = f"csb{index // 4 + 1}_chip{index % 4 + 1}"
 
-    def make_like(self, contexts: dict[str, Any]) -> None:
-        """Take on the names, labels and state in a user's report."""
+    def make_like(self, contexts: dict[str, Any], gates_closed: bool = False) -> None:
+        """Take on the names, labels and state in a user's report. Polarities of 0 alone may be a fresh Pluto's."""
         for key in self.servers.keys() & contexts.keys():
             server = self.servers[key]
             server.devices = like(list(server.devices.values()), contexts[key])
             server.attributes = {name: str(value) for name, value in contexts[key].get("attributes", {}).items()}
-            if self._gates.get(key) in server.devices.values():
-                self._gates[key].latch()
-            else:
+            if (core := self._gates.get(key)) not in server.devices.values() or core is None:
                 self._gates.pop(key, None)
+            elif gates_closed or any(core.polarities):
+                core.latch()
+            elif len(core.levels) == 3:
+                core.levels = [0, 1, int("0.38" not in server.attributes.get("fw_version", ""))]
 
     def pause(self, reading_s: float) -> None:
         """Let the dead time before a capture pass on the air clock, less what reads that are thrown away will take."""
         self.clock.sleep(max(jittered(self._settings.dead_time_s, self._air.world.random) - reading_s, 1e-5))
 
-    def reseed(self) -> None:
-        """Draw the world afresh from its seed. The clock and the devices stay as they are."""
-        self._air = self._new_air()
+    def begin_run(self) -> None:
+        """Start the world afresh from its seed, however long starting up took. From here on it can end."""
+        self._rewind()
+        self._running = True
+
+    def _rewind(self) -> None:
+        self._air, self._origin_s = self._new_air(), self.clock.now_s()
+
+    def _now(self) -> float:
+        """Return the world's time, in symbols."""
+        return (self.clock.now_s() - self._origin_s) * self._settings.symbol_rate_hz
 
     def _ad9361(self) -> dict[str, list[Device]]:
         self._phys, self._adc, self._dac = (
@@ -236,13 +248,22 @@ class Bench:
         lo_hz = self._phys[chain // 2].number("OUTPUT", "altvoltage0", "frequency")
         return self._phaser_lo_hz() - lo_hz if settings.kit == "phaser" else lo_hz
 
+    def _speed(self) -> float:
+        """Return the sample rate over the experiment's. Only a source's plain tone is modelled at other rates."""
+        source = self._settings.source
+        if source is None or len(source) > 1 or not self._phys:
+            return 1.0
+        return self._phys[0].sample_rate_hz / self._settings.symbol_rate_hz
+
     def _emissions(self) -> list[Emission | None]:
         settings = self._settings
         if settings.source is not None:
             detuning = (
                 settings.carrier_hz + settings.frequency_offsets_hz[0] - self._tuned_hz(0)
             ) / settings.symbol_rate_hz
-            return [Emission(settings.source, len(settings.source), detuning)] if abs(detuning) < 0.5 else []
+            speed = self._speed()  # a faster converter sees a slower tone, and more noise in each sample
+            emission = Emission(settings.source / np.sqrt(speed), len(settings.source), detuning / speed)
+            return [emission] if abs(emission.frequency) < 0.5 else []
         if self._sender is None:
             return []
         phy, dac = self._sender
@@ -289,15 +310,18 @@ class Bench:
         return 12 * 10 ** ((gain_db - 30) / 20)
 
     def _fill(self, samples: int) -> tuple[ComplexArray, ComplexArray]:
-        settings, world, per_symbol = self._settings, self._air.world, self._air.waveform.samples_per_symbol
-        duration_s = samples / per_symbol / settings.symbol_rate_hz
+        settings, per_symbol = self._settings, self._air.waveform.samples_per_symbol
+        if not self._running and self._now() + samples / per_symbol + 2 > (self._air.world.length or np.inf):
+            self._rewind()  # a walk goes round again for as long as no run has begun
+        world, rate_hz = self._air.world, per_symbol * settings.symbol_rate_hz * self._speed()
+        duration_s = samples / rate_hz
 
         if settings.random_chip_phase and len(self._phys) == 2:
             phase = np.random.default_rng([phy.retunes for phy in self._phys]).random()
             if any(phy.number("INPUT", "voltage0", "quadrature_tracking_en") for phy in self._phys):
                 phase += 0.1 * np.sin(self.clock.now_s())
             world.response = self._errors * np.exp(2j * np.pi * phase * np.array([0, 0, 1, 1]))
-        rates_agree = all(abs(phy.sample_rate_hz - per_symbol * settings.symbol_rate_hz) < 5 for phy in self._phys)
+        rates_agree = all(abs(phy.sample_rate_hz - rate_hz) < 5 for phy in self._phys)
         locked = settings.kit != "phaser" or 10.5e9 <= self._phaser_lo_hz() <= 12.7e9
         awake = all(phy.awake("altvoltage0") for phy in self._phys) and (
             settings.source is not None
@@ -313,7 +337,7 @@ class Bench:
         weights, before = self._weights(), self._settled
         self._settled = weights
         try:
-            now = self.clock.now_s() * settings.symbol_rate_hz
+            now = self._now()
             now = round(now * per_symbol) / per_symbol if settings.transmit_leak else now  # one clock runs both ends
             chains, truth = self._air.render(weights, emissions, now, samples)
             if before is not None and (late := min(round(samples * settings.settling_s / duration_s), samples)):

@@ -158,12 +158,13 @@ class Ad9361(Device):
 class TddCore(Device):
     """axi_tdd. An idle channel puts out its polarity, which it takes on only while the core is enabled."""
 
-    def __init__(self, polarities: list[int]) -> None:
+    def __init__(self, polarities: list[int], booted_with: list[int] | None = None) -> None:
+        """`booted_with` is what the FPGA puts out until the core is first enabled. No register shows it."""
         super().__init__("adi-iio-fakedev", "iio-axi-tdd-0")
         self.add(enable=0, sync_internal=0, sync_external=0, sync_soft=0, burst_count=0, frame_length_ms=0)
         for index, polarity in enumerate(polarities):
             self.add("OUTPUT", f"channel{index}", enable=0, polarity=polarity, on_ms=0, off_ms=0)
-        self.levels = list(polarities)
+        self.levels = list(booted_with or polarities)
         self.ever_high = set[int]()
 
     def write(self, key: Key, value: str) -> None:
@@ -172,8 +173,12 @@ class TddCore(Device):
             self.latch()
         self.ever_high |= {index for index, level in enumerate(self.levels) if level or self._runs(index)}
 
+    @property
+    def polarities(self) -> list[int]:
+        return [int(self.number("OUTPUT", f"channel{index}", "polarity")) for index in range(len(self.levels))]
+
     def latch(self) -> None:
-        self.levels = [int(self.number("OUTPUT", f"channel{index}", "polarity")) for index in range(len(self.levels))]
+        self.levels = self.polarities
 
     def _runs(self, index: int) -> bool:
         started = self.number("", "", "enable") and self.number("", "", "sync_internal")

@@ -39,6 +39,15 @@ testbed.run("phaser")"""
     assert "apt-get install libiio0" in error
 
 
+def test_libiio_0_is_found_beside_1():
+    script = """import ctypes.util
+find = ctypes.util.find_library
+ctypes.util.find_library = lambda name: "libiio.so.1" if name == "iio" else find(name)
+from drivers.radios.adi.library import library_versions
+print(library_versions())"""
+    assert "libiio 0." in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+
+
 def test_libiio_1_is_refused_with_both_versions(monkeypatch):
     """pyadi-iio issue 491."""
     monkeypatch.setattr("iio.version", (1, 0, "v1"))

@@ -40,4 +40,28 @@ def test_calibration_stands_a_walker_still():
 def test_search_that_finds_no_tone_names_its_range():
     silent = {"transmitter": None, "link.pilots": "tone", "frontend.search_carrier": True, "link.snr_db": -80}
     with pytest.raises(RadioError, match="No tone was found between"):
-        testbed.run("phaser-room", silent | {"frontend.sample_rate_hz": 30e6})
+        testbed.run("phaser-room", silent)
+
+
+@pytest.mark.parametrize("tone_hz", [10.002e9, 10.43e9, 10.698e9])
+def test_search_takes_at_most_twice_the_vendors_70_steps_and_shows_progress(emulated, caplog, tone_hz):
+    offset = {"impairments.frequency_offset_hz": tone_hz - 10.25e9, "frontend.carrier_hz": 10.25e9}
+    started = emulated("phaser-room", HB100 | {"transmitter": None, "frontend.search_carrier": True} | offset)
+    with caplog.at_level("INFO", "testbed"):
+        settings = started.open().capabilities.settings
+    assert settings["carrier_hz"] == pytest.approx(tone_hz, abs=5e3)
+    assert started.device("ad9361-phy", "frontend.sdr_uri").sample_rate_hz == settings["sample_rate_hz"]
+    assert 20 < sum(key[2] == "frequency" for key, _ in started.device("adf4159").writes) <= 140
+    assert "step 20 of" in caplog.text
+
+
+def test_starting_up_does_not_use_up_a_walk():
+    short = {"group.0.route_m": [[3, 1.98, 1], [3, 2.02, 1]], "group.0.speed_m_s": 0.2}
+    result = testbed.run("phaser-room", short)
+    assert result.time_s[0] < 0.05 and result.time_s[-1] > 0.15
+    assert result.summary["acquired_s"] < result.summary["duration_s"]
+
+
+def test_doctor_finds_every_element_however_short_the_walk(cli):
+    short = {"group.0.route_m": "[[3, 1.98, 1], [3, 2.02, 1]]", "group.0.speed_m_s": 0.2}
+    assert cli("doctor", "phaser-room", "--json", *as_options(short)).json["passed"]

@@ -5,7 +5,8 @@ import pytest
 
 import testbed
 from drivers import InputError, RadioError, Schedule
-from drivers.radios.adi.gates import Gate
+from drivers.radios.adi.gates import Gates
+from drivers.radios.adi.library import load_adi
 from tests.support import db
 
 pytestmark = pytest.mark.libiio
@@ -39,13 +40,29 @@ def hears_pilot(front_end):
 
 
 @pytest.mark.parametrize(("kit", "firmware", "leftover"), STATES)
-def test_kit_is_heard_from_any_state_and_left_in_it(emulated, kit, firmware, leftover):
+def test_kit_is_heard_from_any_state_and_a_pluto_is_left_open(emulated, kit, firmware, leftover):
     started = emulated(kit, state_of(firmware, leftover))
     before = cores(started.bench)
     front_end = started.open()
     assert hears_pilot(front_end)
     front_end.close()
-    assert cores(started.bench) == before
+    assert cores(started.bench)[:-1] == before[:-1]  # the last is the Pluto's
+    assert cores(started.bench)[-1][1] == [0, 1, int(firmware == "current")]
+
+
+@pytest.mark.parametrize("firmware", ["current", "older"])
+@pytest.mark.parametrize("source", [{}, {"transmitter": None, "link.pilots": "tone"}], ids=["own pilot", "no pilot"])
+def test_the_next_program_can_receive_and_transmit_on_a_fresh_pluto(emulated, firmware, source):
+    started = emulated("phaser-room", state_of(firmware, "none") | source)
+    core = started.device(TDD, "frontend.sdr_uri")
+    booted_with = list(core.levels)
+    assert core.polarities == [0, 0, 0] != booted_with
+    started.open().close()
+    assert core.levels == booted_with
+    pluto = load_adi().ad9361(started.settings["frontend.sdr_uri"])
+    samples = pluto.rx()
+    pluto.rx_destroy_buffer()
+    assert np.shape(samples) == (2, 1024)
 
 
 @pytest.mark.slow
@@ -60,7 +77,7 @@ def test_kit_tracks_from_any_state(kit, firmware, leftover):
     [("xband", "none", "timed out"), ("phaser", "range-doppler", "timed out"), ("phaser", "chirp-sync", "No pilot")],
 )
 def test_a_driver_that_left_the_gates_alone_would_fail(emulated, monkeypatch, kit, leftover, words):
-    monkeypatch.setattr(Gate, "open", lambda *_: None)
+    monkeypatch.setattr(Gates, "open", lambda *_: None)
     with pytest.raises(RadioError, match=words):
         emulated(kit, {"impairments.leftover": leftover}).open()
 
@@ -85,7 +102,7 @@ def test_a_core_that_drives_the_tr_lines_is_left_alone(emulated, values):
 
 def test_a_pluto_whose_core_runs_is_stopped_and_started_again(emulated):
     started = emulated("phaser")
-    started.device(TDD, "frontend.sdr_uri").add(enable=1, sync_internal=1).add("OUTPUT", "channel1", enable=1)
+    started.device(TDD, "frontend.sdr_uri").add(enable=1, sync_internal=1).add("OUTPUT", "channel1", enable=1).latch()
     before, front_end = cores(started.bench), started.open()
     assert hears_pilot(front_end)
     front_end.close()
