@@ -57,6 +57,7 @@ class TransmitterTable(Table):
     upconverter_lo_hz: Positive | None = None
     side: Annotated[Literal["upper", "lower"], AnyCase] | None = None
     samples_per_symbol: Annotated[int, Field(ge=3, le=256)] | None = None
+    antenna: str | list[str] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

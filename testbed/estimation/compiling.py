@@ -1,10 +1,4 @@
-"""When the paper's tracker uses compiled code, and how that is made. It is only an optimisation."""
-
-import logging
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+"""When the paper's tracker uses compiled code. It is only an optimisation."""
 
 COMPILED_DESIGNS = ("adaptive", "sequential")  # that are chosen in compiled code too, if the weights have no limits
 _FEWEST_BLOCKS = 3000  # which repay the loading of Numba
@@ -21,27 +15,3 @@ def repays(fading_order: int, symbols: float, block: int, *, weights_repeat: boo
     """Return whether a whole run should load it. Repeating weights have a faster way, and a payload has pauses."""
     plain = not (weights_repeat or payload)
     return plain and symbols >= _FEWEST_BLOCKS * block and suits(fading_order, block, block, 1)
-
-
-def compiled(**options: bool) -> Callable[[Callable], Any]:
-    """Compile a function on its first use, and keep the result on disk if there is a place that can be written."""
-    from numba import njit  # slow to import
-
-    def decorate(function: Callable) -> Any:
-        try:
-            return njit(cache=True, **options)(function)  # type: ignore[call-overload]
-        except RuntimeError:
-            return njit(**options)(function)  # type: ignore[call-overload]
-
-    return decorate
-
-
-@contextmanager
-def compiling(what: str) -> Iterator[None]:
-    """Say why nothing happens, if the block takes long. It must not run between two frames of a live radio."""
-    notice = threading.Timer(4, logging.getLogger("testbed").info, ["Compiling %s. This is needed only once.", what])
-    notice.start()
-    try:
-        yield
-    finally:
-        notice.cancel()

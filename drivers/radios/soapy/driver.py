@@ -2,13 +2,16 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
-from drivers.driver import Driver, RadioOptions, Setup, Traits
+from drivers.driver import Driver, RadioOptions, Setup, Traits, TransmitterTable
 from drivers.frontend import Frame, FrontEnd, Schedule
 from drivers.iq.opening import open_iq
-from drivers.radios.soapy.library import TX, Device
-from drivers.radios.soapy.source import SoapySource, tune
+from drivers.radios.soapy.families import Family, open_device
+from drivers.radios.soapy.library import RX, TX, Device, parsed
+from drivers.radios.soapy.source import SoapySource
 from drivers.radios.soapy.transmitter import Transmitter
+from drivers.radios.soapy.tuning import set_clocks, set_manual_gain, set_ports, tune
 from drivers.support.errors import require
 from drivers.waveform.options import WaveformTable
 
@@ -16,6 +19,10 @@ from drivers.waveform.options import WaveformTable
 class SoapyOptions(RadioOptions):
     device: str | None = None
     gain_db: float = 30.0
+    antenna: str | list[str] | None = None
+    stream_args: str | dict[str, Any] = ""
+    clock_source: str | None = None
+    time_source: str | None = None
 
 
 def _traits(options: SoapyOptions, has_waveform: bool, _: object) -> Traits:
@@ -42,39 +49,71 @@ def _check(setup: Setup) -> None:
 class _Transmitting:
     """A front end whose transmitter a schedule can mute."""
 
-    def __init__(self, inner: FrontEnd, transmitter: Transmitter) -> None:
+    def __init__(self, inner: FrontEnd, source: SoapySource, transmitter: Transmitter) -> None:
         self.capabilities, self.close = replace(inner.capabilities, transmits=True), inner.close
         self.compensate_delays = getattr(inner, "compensate_delays", None)
-        self._inner, self._transmitter = inner, transmitter
+        self.note_response = getattr(inner, "note_response", None)
+        self._inner, self._source, self._transmitter = inner, source, transmitter
 
     def capture(self, schedule: Schedule) -> Frame:
-        self._transmitter.mute(schedule.muted)
+        if schedule.muted != self._transmitter.muted:
+            self._transmitter.mute(schedule.muted)
+            self._source.skip_to_now()
         return self._inner.capture(schedule)
 
 
-def _transmitter(setup: Setup, device: Device, gain_db: float) -> Transmitter:
-    options, table, pilots = setup.options, setup.waveform_or(WaveformTable()), setup.pilots(True)[0]
-    outputs = device("getNumChannels", TX)
-    require(pilots.users <= outputs, f"The radio has {outputs} outputs, too few for {pilots.users} users.")
-    waveform = setup.receiver(table, options.sample_rate_hz / table.samples_per_symbol, options.carrier_hz).waveform
-    tune(device, TX, pilots.users, options.sample_rate_hz, options.carrier_hz)
-    return Transmitter(device, waveform.shape(pilots.symbols(0, pilots.period or 1)), gain_db)
+def _inputs(device: Device, wanted: int | None) -> int:
+    most = int(device("getNumChannels", RX))
+    require(most > 1, f"The radio {device.name!r} has {most} receive channels, and an array needs two.")
+    require((wanted or most) <= most, f"frontend.channels is {wanted}, but the radio has {most}. Lower it.")
+    return wanted or most
+
+
+def _outputs(setup: Setup, device: Device, family: Family) -> int:
+    if not setup.transmitter:
+        return 0
+    users, most = setup.pilots(True)[0].users, device("getNumChannels", TX)
+    require(users <= most, f"The radio has {most} outputs, too few for {users} users.")
+    return 2 if family.pairs_outputs and most == 2 else users
+
+
+def _transmitter(setup: Setup, table: TransmitterTable, device: Device, family: Family, outputs: int) -> Transmitter:
+    options, shape, pilots = setup.options, setup.waveform_or(WaveformTable()), setup.pilots(True)[0]
+    waveform = setup.receiver(shape, options.sample_rate_hz / shape.samples_per_symbol, options.carrier_hz).waveform
+    tune(device, family, TX, outputs, options.carrier_hz)
+    set_ports(device, family, TX, pilots.users, options.carrier_hz, table.antenna)
+    return Transmitter(device, waveform.shape(pilots.symbols(0, pilots.period or 1)), outputs, table.gain_db)
+
+
+def _stream_args(given: str | dict[str, Any]) -> dict[str, str]:
+    if isinstance(given, str):
+        return parsed(given)
+    return {key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in given.items()}
 
 
 def _open(setup: Setup) -> FrontEnd:
     _check(setup)
     options = setup.options
-    source = SoapySource(device := Device(options.device, options.timeout_s))
+    device, family = open_device(options.device, options.timeout_s)
+    source = SoapySource(device, options.sample_rate_hz, options.carrier_hz)
     try:
+        inputs, outputs = _inputs(device, options.channels), _outputs(setup, device, family)
+        set_clocks(device, options, {RX: inputs, TX: outputs})
+        tune(device, family, RX, inputs, options.carrier_hz)
+        set_ports(device, family, RX, inputs, options.carrier_hz, options.antenna)
+        set_manual_gain(device, inputs, options.gain_db)
         if setup.transmitter:
-            source.transmitter = _transmitter(setup, device, setup.transmitter.gain_db)
+            source.transmitter = _transmitter(setup, setup.transmitter, device, family, outputs)
+        # A LimeSDR starts all its streams with the first, so both are set up before either starts.
+        source.open_stream(inputs, family.stream_args | _stream_args(options.stream_args))
+        if source.transmitter:
             source.transmitter.mute(False)
-        source.start(options.channels, options.sample_rate_hz, options.carrier_hz, options.gain_db)
+        source.start(family)
     except BaseException:
         source.close()
         raise
     front_end = open_iq(setup, source)
-    return _Transmitting(front_end, source.transmitter) if source.transmitter else front_end
+    return _Transmitting(front_end, source, source.transmitter) if source.transmitter else front_end
 
 
 DRIVER = Driver(_open, _traits, _check)

@@ -22,10 +22,28 @@ class Range(ctypes.Structure):
     _fields_ = [("minimum", c_double), ("maximum", c_double), ("step", c_double)]
 
 
+class _Keywords(ctypes.Structure):
+    _fields_ = [("size", c_size_t), ("keys", POINTER(c_char_p)), ("values", POINTER(c_char_p))]
+
+
+def parsed(arguments: str) -> dict[str, str]:
+    """Return the keys and values of a string such as "driver=uhd, serial=31A5B2C"."""
+    pairs = (each.partition("=") for each in arguments.split(","))
+    return {key.strip(): value.strip() for key, _, value in pairs if key.strip()}
+
+
 _CHANNEL = (c_int, c_size_t)
 # The result, and the arguments after the device.
 _CALLS: dict[str, tuple[Any, ...]] = {
     "unmake": (c_int,),
+    "getDriverKey": (c_char_p,),
+    "getHardwareKey": (c_char_p,),
+    "listAntennas": (POINTER(c_char_p), *_CHANNEL, POINTER(c_size_t)),
+    "setAntenna": (c_int, *_CHANNEL, c_char_p),
+    "listClockSources": (POINTER(c_char_p), POINTER(c_size_t)),
+    "setClockSource": (c_int, c_char_p),
+    "listTimeSources": (POINTER(c_char_p), POINTER(c_size_t)),
+    "setTimeSource": (c_int, c_char_p),
     "getNumChannels": (c_size_t, c_int),
     "setSampleRate": (c_int, *_CHANNEL, c_double),
     "getSampleRate": (c_double, *_CHANNEL),
@@ -42,7 +60,6 @@ _CALLS: dict[str, tuple[Any, ...]] = {
     "activateStream": (c_int, c_void_p, c_int, c_longlong, c_size_t),
     "deactivateStream": (c_int, c_void_p, c_int, c_longlong),
     "closeStream": (c_int, c_void_p),
-    "readStream": (c_int, c_void_p, POINTER(c_void_p), c_size_t, POINTER(c_int), POINTER(c_longlong), c_long),
     "writeStream": (c_int, c_void_p, POINTER(c_void_p), c_size_t, POINTER(c_int), c_longlong, c_long),
 }
 
@@ -66,13 +83,18 @@ def load_library() -> ctypes.CDLL:
 
 
 class Device:
-    def __init__(self, arguments: str, patience_s: float) -> None:
+    def __init__(self, arguments: str, patience_s: float, added: str = "") -> None:
         self.name, self._library, self.patience_s = arguments, load_library(), patience_s
         self.hung = False  # a call was left behind, so the device must never be freed
-        self._handle = self._within(_OPENING_S, "makeStrArgs", arguments.encode())
+        self.handle = self._within(_OPENING_S, "makeStrArgs", (arguments + added).encode())
 
-    def __call__(self, name: str, *arguments: Any) -> Any:
-        return self._within(self.patience_s, name, self._handle, *arguments)
+    def __call__(self, name: str, *arguments: Any, takes_s: float = 0.0) -> Any:
+        return self._within(self.patience_s + takes_s, name, self.handle, *arguments)
+
+    def names(self, name: str, *arguments: Any) -> list[str]:
+        """Make a call that returns a list of strings."""
+        found = self(name, *arguments, ctypes.byref(count := c_size_t()))
+        return [found[index].decode() for index in range(count.value)]
 
     def _within(self, seconds: float, name: str, *arguments: Any) -> Any:
         outcome: list[tuple[Any, bytes]] = []
@@ -85,21 +107,28 @@ class Device:
         worker.start()
         worker.join(seconds)
         if not outcome:
-            self.hung = True
-            raise RadioError(f"The radio {self.name!r} did not answer {name} within {seconds:g} s. Check its cable.")
+            raise self.left_behind(name, seconds)
         result, error = outcome[0]
         if error:
             hint = " Check frontend.device, and that its module is installed." * (name == "makeStrArgs")
             raise RadioError(f"The radio {self.name!r} failed in {name}: {error.decode(errors='replace')}.{hint}")
         return result
 
-    def open_stream(self, direction: int, channels: int) -> int:
-        return int(self("setupStream", direction, b"CF32", (c_size_t * channels)(*range(channels)), channels, None))
+    def left_behind(self, name: str, seconds: float) -> RadioError:
+        self.hung = True
+        return RadioError(f"The radio {self.name!r} did not answer {name} within {seconds:g} s. Check its cable.")
+
+    def open_stream(self, direction: int, channels: int, arguments: dict[str, str]) -> int:
+        keys, values = (
+            (c_char_p * len(arguments))(*(word.encode() for word in words)) for words in (arguments, arguments.values())
+        )
+        keywords, numbers = _Keywords(len(arguments), keys, values), (c_size_t * channels)(*range(channels))
+        return int(self("setupStream", direction, b"CF32", numbers, channels, ctypes.byref(keywords)))
 
     def close(self) -> None:
-        if self._handle and not self.hung:
+        if self.handle and not self.hung:
             self("unmake")
-        self._handle = None
+        self.handle = None
 
 
 def pointers(rows: Any) -> Any:

@@ -11,25 +11,30 @@ from drivers.support.errors import RadioError
 from drivers.support.numerics import ComplexArray
 
 _RMS = 0.125  # 18 dB below full scale, as on the kits
-_SHORTEST_BUFFER = 1 << 15
+_SHORTEST_BUFFER = 1 << 17
 
 
 class Transmitter:
-    """Silent until `mute(False)`. `period` is (users, samples), and `gain_db` counts down from the highest gain."""
+    """Silent until `mute(False)`. `period` is (users, samples), and `gain_db` counts down from the highest gain.
 
-    def __init__(self, device: Device, period: ComplexArray, gain_db: float) -> None:
-        self._device, self._gain_db, self._period = device, gain_db, period.shape[1]
+    Outputs beyond the users send zeros, at the lowest gain.
+    """
+
+    def __init__(self, device: Device, period: ComplexArray, outputs: int, gain_db: float) -> None:
+        self._device, self._gain_db, (self._users, self._period) = device, gain_db, period.shape
+        period = np.pad(period, ((0, outputs - self._users), (0, 0)))
         self._samples = (_RMS * np.tile(period, 1 + -(-_SHORTEST_BUFFER // self._period))).astype(np.complex64)
         self._ranges = [device("getGainRange", TX, channel) for channel in range(len(period))]
         self._set_gains(muted=True)
-        self._stream: int | None = device.open_stream(TX, len(period))
+        self._stream: int | None = device.open_stream(TX, outputs, {})
         self._stop, self._thread = threading.Event(), threading.Thread()
         self.muted, self.failure = True, ""
         atexit.register(self.close)
 
     def _set_gains(self, muted: bool) -> None:
         for channel, limits in enumerate(self._ranges):
-            gain_db = limits.minimum if muted else max(limits.maximum + self._gain_db, limits.minimum)
+            silent = muted or channel >= self._users
+            gain_db = limits.minimum if silent else max(limits.maximum + self._gain_db, limits.minimum)
             self._device("setGain", TX, channel, gain_db)
 
     def _send(self) -> None:

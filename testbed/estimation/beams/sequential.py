@@ -10,10 +10,10 @@ from functools import cache
 
 import numpy as np
 
+from drivers.support.compiling import compiled, compiling
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from testbed.estimation.beams.designs import FilterOutlook
 from testbed.estimation.beams.former import BeamFormer, Beams
-from testbed.estimation.compiling import compiled, compiling
 from testbed.estimation.tracking.kalman import fading_over
 
 _SAME_SECTOR = 0.9  # cosine between two taps' covariances

@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from drivers.support.compiling import compiling
 from drivers.support.numerics import ComplexArray, RealArray, raise_eigenvalues
-from testbed.estimation.compiling import compiling
 from testbed.estimation.tracking import kernel
 from testbed.estimation.tracking.kalman import (
     STEPS_BETWEEN_REPAIRS,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, objmode
 
+from drivers.support.compiling import compiled
 from drivers.support.numerics import ComplexArray, IntArray, RealArray
-from testbed.estimation.compiling import compiled
 from testbed.estimation.projection import strongest
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from drivers import Schedule
+from drivers.support.compiling import compiled
 from testbed import open_front_end, run
 from testbed.bench.workload import Workload
-from testbed.estimation.compiling import compiled
 from testbed.estimation.tracking import batch
 from testbed.estimation.tracking.tracker import Tracker
 from tests.support import agreement, small
