@@ -11,11 +11,11 @@ import numpy as np
 
 from drivers.iq.pmt import leaves
 from drivers.radios.recording.datatypes import Datatype, interleaved
-from drivers.radios.recording.recording import Piece, Recording, end_to_end, positive, retuned
+from drivers.radios.recording.recording import Hints, Piece, Recording, end_to_end, positive, retuned
 from drivers.support.errors import require
 from drivers.support.limits import MAX_ELEMENTS
 
-_TYPES = ("i1", "<i2", "<i4", "<i8", "<i8", "<f4", "<f8")
+_TYPES = ("i1", "<i2", "<i4", "<i4", "<i8", "<f4", "<f8")  # its `long` has 4 bytes
 _FIXED_BYTES = 160  # a little more than the part that every header has
 _LONGEST_HEADER = 1 << 20
 _LARGEST_DECIMATION = 4096
@@ -88,11 +88,29 @@ def _rate_of_times(times_s: list[float], lengths: list[int], stated_hz: float) -
     return stated_hz * ratio if 2 * agreeing > len(ratios) and (agreeing > 1 or ratio > 1) else stated_hz
 
 
-def open_file_meta(path: Path, detached: Path | None) -> Recording:
+def _sample_type(path: Path, header: dict[str, list[Any]], hints: Hints) -> tuple[Datatype, int, list[str]]:
+    """Return it, the bytes of one sample on all channels, and a warning if that is a guess.
+
+    GNU Radio has no stream of complex shorts, so its radios give I and Q as shorts in turn, which the sink calls real.
+    """
+    stated, item = Datatype(np.dtype(_TYPES[header["type"][0]]), bool(header["cplx"][0])), header["size"][0]
+    if stated.dtype != np.dtype("<i2") or (item % 4 and item != 2):
+        return stated, item, []
+    told = Datatype.named(hints.datatype, "frontend.datatype").is_complex if hints.datatype else None
+    if not stated.is_complex and (told is False or (told is None and hints.channels == item // 2)):
+        return stated, item, []
+    guess = (
+        f"{path.name} holds shorts, which were taken as I and Q in turn. Confirm that with frontend.datatype = "
+        '"ci16_le", or set "ri16_le" if they are real samples.'
+    )
+    return Datatype(stated.dtype), max(item, 4), [] if stated.is_complex or told else [guess]
+
+
+def open_file_meta(path: Path, detached: Path | None, hints: Hints) -> Recording:
     headers, size = list(_headers(detached or path, inline=not detached)), path.stat().st_size
     require(headers, f"{detached or path} is truncated within its first header.")
     first = headers[0][0]
-    datatype, item = Datatype(np.dtype(_TYPES[first["type"][0]]), bool(first["cplx"][0])), first["size"][0]
+    datatype, item, guesses = _sample_type(path, first, hints)
     channels, rate = item // datatype.size, positive(first["rx_rate"][0])
     require(
         0 < channels <= MAX_ELEMENTS and item % datatype.size == 0,
@@ -119,7 +137,7 @@ def open_file_meta(path: Path, detached: Path | None) -> Recording:
         times_s.append(fields["rx_time"][0] - first["rx_time"][0] + fields["rx_time"][1])
         offset += length
     require(segments, f"{path} holds no samples.")
-    lengths, warnings = [each.samples for each in segments], warnings[:1]
+    lengths, warnings = [each.samples for each in segments], guesses + warnings[:1]
     if rate and (true_rate := _rate_of_times(times_s, lengths, rate)) != rate:
         warnings.append(
             f"{path.name} states {rate:g} samples a second, but its times advance as at {true_rate:g}, which is used. "

@@ -114,10 +114,10 @@ def _open(path: Path, hints: Hints, alone: bool) -> Recording:
     path = path.with_suffix("") if path.suffix == ".hdr" else path
     if starts_with_header(_head(header := Path(f"{path}.hdr"))):
         require_file(path)
-        return open_file_meta(path, header)
+        return open_file_meta(path, header, hints)
     require(require_file(path), f"{path} is empty.")
     if starts_with_header(head := _head(path)):
-        return open_file_meta(path, None)
+        return open_file_meta(path, None, hints)
     by_name = (opener for opener, endings, _ in _FORMATS if path.suffix.lower() in endings.split())
     by_content = (opener for opener, _, starts in _FORMATS if head.startswith(starts))
     return next(by_content, next(by_name, open_raw))(path, hints, alone)

@@ -192,3 +192,25 @@ def test_matlabs_own_workspace_is_not_taken_for_samples():
     Path("a.mat").write_bytes(raw[:start] + struct.pack("<II", 14, size - 8) + rest)
     assert "__function_workspace__" in scipy.io.loadmat("a.mat")
     holds(opened("a.mat"), AIR[:, :1].real)
+
+
+@pytest.mark.gnuradio
+@pytest.mark.parametrize(("kind", "dtype", "is_complex"), [("LONG", "i4", True), ("SHORT", "i2", False)])
+def test_meta_sink_of_longs_or_of_shorts_in_turn(kind, dtype, is_complex):
+    counts = np.round(AIR.view(float) / abs(AIR).max() * 30_000).astype(dtype)
+    counts.tofile("air.bin")
+    flowgraph = f"""
+import pmt
+from gnuradio import blocks, gr
+graph, source = gr.top_block(), blocks.file_source({counts[0].nbytes}, "air.bin")
+kind = blocks.GR_FILE_{kind}
+sink = blocks.file_meta_sink({counts[0].nbytes}, "a.dat", 2e6, 1, kind, {is_complex}, 3000, pmt.make_dict())
+graph.connect(source, sink)
+graph.run()
+sink.close()
+"""
+    subprocess.run([SYSTEM_PYTHON, "-c", flowgraph], check=True)
+    recording = opened("a.dat")
+    np.testing.assert_allclose(recording.read(0, recording.samples), (counts / -np.iinfo(dtype).min).view(complex))
+    assert is_complex or "I and Q in turn" in recording.warnings[0]
+    assert is_complex or opened("a.dat", datatype="ri16_le").channels == 6

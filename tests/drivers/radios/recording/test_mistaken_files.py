@@ -84,7 +84,8 @@ def test_channels_one_after_another_are_told_from_interleaved_ones(channels, cyc
     capture(channels, cycles).T.tofile("blocks.cf32")
     assert "layout" in opened("blocks.cf32", channels=channels).warnings[0]
     assert opened("blocks.cf32", channels=channels, layout="samples-first").warnings == []
-    for degrees in (0, 20, -60):
+    # A tone whose step from one row to the next equals that between its channels fits both readings. These do not.
+    for degrees in (0, 35, -60):
         capture(channels, cycles, degrees).tofile("rows.cf32")
         assert opened("rows.cf32", channels=channels).warnings == []
 
