@@ -50,7 +50,7 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
             "tracker.duration_s needs a symbol rate. Give frontend.sample_rate_hz, or tracker.symbols instead.",
         )
         table.symbols = None
-    elif not (table.symbols or capabilities.length) and _walk_ends(settled):
+    elif not (table.symbols or capabilities.length) and walk_ends(settled):
         table.duration_s = np.inf
     else:
         table.symbols = (
@@ -81,7 +81,7 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
     return settled
 
 
-def _walk_ends(experiment: Experiment) -> bool:
+def walk_ends(experiment: Experiment) -> bool:
     """Whether a simulated user comes to the end of a route. On captures, nobody knows after how many symbols."""
     moving = (group for group in experiment.group if group.speed_m_s)
     return experiment.simulated and any(np.ptp(route, axis=0).any() for group in moving for route in group.routes)

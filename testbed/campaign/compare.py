@@ -1,6 +1,6 @@
 """Every tracker on the same scenes and seeds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +28,11 @@ def compare(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    on_reuse: Callable[[int], None] | None = None,
 ) -> list[dict[str, Any]]:
     """Run each tracker on each experiment, `trials` times with rising seeds, and return table.csv's rows.
 
-    "standard" names the built-in suite. Runs that `out` already holds are not repeated.
+    "standard" names the built-in suite. Runs that `out` already holds are reused, as in `sweep`.
     """
     trackers = list(dict.fromkeys([trackers] if isinstance(trackers, str) else trackers))
     scenes = _scenes(experiments if isinstance(experiments, list | tuple) else [experiments])
@@ -45,7 +46,7 @@ def compare(
                 for trial in range(trials)
             ]
     folder = Path(out)
-    summaries = finish(points, folder, workers, scheduler, progress)
+    summaries = finish(points, folder, workers, scheduler, progress, on_reuse)
     runs = [point.values | {"trial": point.trial} | row_of(each) for point, each in zip(points, summaries, strict=True)]
     names = dict.fromkeys(name for row in runs for name in row)
     write_table(folder / "results.csv", [{name: row.get(name) for name in names} for row in runs])

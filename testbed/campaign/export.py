@@ -37,15 +37,22 @@ def export(run: Result | str | Path, out: str | Path, *, overwrite: bool = False
     return [out]
 
 
+def _for_matlab(value: Any) -> Any:
+    """MATLAB has no None, and rounds when it divides integers."""
+    if isinstance(value, dict):
+        return {name: _for_matlab(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_for_matlab(each) for each in value]
+    return np.nan if value is None else np.asarray(value, float) if np.asarray(value).dtype.kind in "iu" else value
+
+
 def _write_matlab(result: Result, out: Path) -> None:
     from scipy.io import savemat
 
-    plain = {name: np.nan if value is None else value for name, value in result.summary.items()}
-    figures = {name: value for name, value in plain.items() if isinstance(value, int | float | str)}
-    lists = {name: value for name, value in plain.items() if isinstance(value, list) and name != "warnings"}
-    summary = figures | lists | {"warnings": np.array(result.summary["warnings"], object)}
+    summary = _for_matlab({name: value for name, value in result.summary.items() if not isinstance(value, dict)})
+    summary["warnings"] = np.array(result.summary["warnings"], object)
     with replacing(out) as file:
-        variables = result.arrays() | {"summary": summary, "summary_json": json.dumps(result.summary)}
+        variables = _for_matlab(result.arrays()) | {"summary": summary, "summary_json": json.dumps(result.summary)}
         savemat(file, variables, long_field_names=True, do_compression=True, oned_as="column")
 
 

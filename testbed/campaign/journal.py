@@ -1,14 +1,20 @@
 """Running many points, with a journal from which an interrupted campaign resumes."""
 
 import json
-from collections.abc import Iterator
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from drivers.support.errors import InputError
+from drivers.support.errors import require
 from testbed.api.running import Progress
+from testbed.assembly.estimators import walk_ends
+from testbed.campaign.fingerprints import fingerprints
 from testbed.campaign.points import Point, run_point
 from testbed.campaign.workers import on_dask
+from testbed.experiment.schema import Experiment
 from testbed.loop.results import check_free, make_folder
 from testbed.support.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS, ESTIMATORS
 
@@ -17,38 +23,63 @@ _JOURNAL_VERSION = 1
 
 
 def finish(
-    points: list[Point], folder: Path, workers: int | None, scheduler: str | None, progress: Progress | None
+    points: list[Point],
+    folder: Path,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress | None,
+    on_reuse: Callable[[int], None] | None = None,
 ) -> list[dict[str, Any]]:
-    """Return each point's summary. Only points that the journal lacks, or that failed, are run."""
+    """Return each point's summary. A point is run unless the journal holds it, from the same code and files."""
+    for point in points:
+        require(
+            not (point.experiment and _is_endless(point.experiment)),
+            "tracker.duration_s is endless, so the first run would never end. Give a duration.",
+        )
     if not (folder / JOURNAL).exists():
         check_free(folder, overwrite=False)
     make_folder(folder)
-    keys, finished = {point.key for point in points}, _read_journal(folder / JOURNAL)
-    if finished and not finished.keys() & keys:
-        raise InputError(
-            f"{folder} holds a sweep of another experiment, or of files that have changed since. Choose another --out."
-        )
-    left = [point for point in points if point.key not in finished or finished[point.key].get("error")]
+    entries, identities = _read_journal(folder / JOURNAL), {point.identity for point in points}
+    known = any(point.key in entries for point in points) or any(
+        each.get("identity") in identities for each in entries.values()
+    )
+    require(known or not entries, f"{folder} holds a sweep of another experiment. Choose another --out.")
+    made_with = fingerprints(points)
+    finished = {
+        key: entry["summary"]
+        for key, entry in entries.items()
+        if made_with.get(key) and entry.get("made_with") == made_with[key] and not entry["summary"].get("error")
+    }
+    left = [point for point in points if point.key not in finished]
+    if entries:
+        logging.getLogger("testbed").info("%d of %d runs are reused.", len(points) - len(left), len(points))
+    if on_reuse:
+        on_reuse(len(points) - len(left))
     with (folder / JOURNAL).open("a", encoding="utf-8") as journal:
         for done, (point, summary) in enumerate(_outcomes(left, workers, scheduler), len(points) - len(left) + 1):
             finished[point.key] = summary
+            names = {"key": point.key, "identity": point.identity, "made_with": made_with[point.key]}
             # The newline comes first, so that a line cut short by a kill cannot spoil the next.
-            journal.write("\n" + json.dumps({"version": _JOURNAL_VERSION, "key": point.key, "summary": summary}))
+            journal.write("\n" + json.dumps({"version": _JOURNAL_VERSION, **names, "summary": summary}))
             journal.flush()
             if progress:
                 progress(done, len(points))
     return [finished[point.key] for point in points]
 
 
+def _is_endless(experiment: Experiment) -> bool:
+    from_files = experiment.frontend.driver == "recording" or experiment.channel.trace
+    ends = from_files or walk_ends(experiment) or any(group.rays for group in experiment.group)
+    return experiment.tracker.duration_s == math.inf and not ends
+
+
 def _read_journal(path: Path) -> dict[str, dict[str, Any]]:
-    finished = {}
+    entries = {}
     for line in path.read_bytes().split(b"\n") if path.exists() else []:
-        try:
-            entry = json.loads(line)
-            finished[entry["key"]] = entry["summary"]
-        except (ValueError, KeyError, TypeError):
-            continue
-    return finished
+        with suppress(ValueError, KeyError, TypeError):
+            if isinstance((entry := json.loads(line))["summary"], dict):
+                entries[entry["key"]] = entry
+    return entries
 
 
 def _stays_here(point: Point) -> bool:

@@ -30,19 +30,22 @@ class Point:
     error: str | None = None  # why there is no experiment
     with_curves: bool = False  # keep what a comparison draws, beside the summary
 
+    def _digest(self, *more: object) -> str:
+        # Without the defaults, so that a release which adds a key still knows its own folder.
+        document = self.experiment.model_dump(mode="json", exclude_defaults=True) if self.experiment else self.error
+        text = json.dumps([self.values, self.trial, document, *more], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+    @cached_property
+    def identity(self) -> str:
+        """Of the settings alone, so that a folder never mixes two experiments."""
+        return self._digest()
+
     @cached_property
     def key(self) -> str:
-        """Changes with anything that would change the result, so that a resumed sweep never mixes two experiments."""
-        # Without the defaults, so that a release which adds a key can still resume.
-        document = self.experiment.model_dump(mode="json", exclude_defaults=True) if self.experiment else self.error
-        files = (
-            [(file.stat().st_size, file.stat().st_mtime_ns) for file in input_files(self.experiment)]
-            if self.experiment
-            else []
-        )
-        return hashlib.sha256(
-            json.dumps([self.values, self.trial, document, files], sort_keys=True).encode()
-        ).hexdigest()[:20]
+        """Of the settings and the input files."""
+        files = input_files(self.experiment) if self.experiment else []
+        return self._digest([(file.stat().st_size, file.stat().st_mtime_ns) for file in files])
 
 
 def _named_paths(experiment: Experiment) -> dict[str, list[Path]]:

@@ -1,7 +1,7 @@
 """Running an experiment over many settings, resumably."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +27,15 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    on_reuse: Callable[[int], None] | None = None,
 ) -> list[dict[str, Any]]:
     """Run every combination of the values in `over`, `trials` times with rising seeds, and return results.csv's rows.
 
-    Runs that `out` already holds are not repeated; failed ones are tried again. `workers=0` runs in this process.
+    Runs that `out` already holds are not repeated unless they failed, or their code or files have changed; `on_reuse`
+    is told how many are kept. `workers=0` runs in this process.
     """
     folder, points = Path(out), _points(experiment, over, settings, trials)
-    summaries = finish(points, folder, workers, scheduler, progress)
+    summaries = finish(points, folder, workers, scheduler, progress, on_reuse)
     rows = [
         point.values | {"trial": point.trial, "seed": point.experiment and point.experiment.seed} | row_of(summary)
         for point, summary in zip(points, summaries, strict=True)

@@ -1,10 +1,12 @@
 """Running points on Dask."""
 
 import logging
+import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
 from typing import Any
 
 from drivers.support.errors import InputError, RadioError
@@ -20,6 +22,18 @@ def _script_not_rerun() -> Iterator[None]:
         yield
     finally:
         script.__spec__ = spec
+
+
+def _deaf_to_ctrl_c(start: Callable[..., Any], **options: Any) -> Any:
+    """A terminal interrupts every process of a command. Workers inherit a mask, and are left for us to end."""
+    if not hasattr(signal, "pthread_sigmask"):
+        return start(**options)
+    resource_tracker.ensure_running()  # which would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        return start(**options)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> Iterator[tuple[Point, dict[str, Any]]]:
@@ -44,7 +58,8 @@ def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> 
             cleanup.enter_context(_script_not_rerun())
             # The scheduler opens an HTTP port even without a dashboard; this keeps it on loopback too.
             options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-            cluster = LocalCluster(
+            cluster = _deaf_to_ctrl_c(
+                LocalCluster,
                 n_workers=workers or min(len(points), dask.system.CPU_COUNT),
                 threads_per_worker=1,
                 host="127.0.0.1",

@@ -1,4 +1,7 @@
 import csv
+import os
+import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -83,3 +86,52 @@ def test_sweep_works_in_a_script_with_no_main_guard(processes):
         "print([row['error'] for row in rows])\n"
     )
     assert processes.start(sys.executable, "plain.py").communicate(timeout=120)[0] == "[None]\n"
+
+
+def test_changed_input_or_package_is_run_again_and_the_rest_is_reused(cli, file, monkeypatch):
+    def reused():
+        return cli("sweep", file, "--trials", "2", "--workers", "0", "--out", "out", "--json").json["reused"]
+
+    assert [reused(), reused()] == [0, 2]
+    before, dates = table("out"), Path("pilots.npy").stat()
+    np.save("pilots.npy", gaussian(np.random.default_rng(1), 31, 2))
+    os.utime("pilots.npy", ns=(dates.st_atime_ns, dates.st_mtime_ns))
+    assert [reused(), reused()] == [0, 2] and table("out") != before
+    monkeypatch.setattr("testbed.campaign.fingerprints._this_package", lambda: "another release")
+    assert reused() == 0
+
+
+def test_edited_tracker_is_run_again_and_its_rival_is_not(processes):
+    Path("study.py").write_text(
+        "import mine, testbed\n"
+        "testbed.register_estimator('mine', mine.Tracker)\n"
+        "testbed.compare('hall', ['mine', 'sweep'], {'tracker.symbols': 630}, out='out', trials=1, workers=0,\n"
+        "                on_reuse=print)\n"
+    )
+
+    def reused(helper):
+        Path("helper.py").write_text(helper)
+        Path("mine.py").write_text(
+            "import helper\nfrom testbed.estimation.baselines.sweep import Sweep\nclass Tracker(Sweep): pass"
+        )
+        return int(processes.start(sys.executable, "-B", "study.py").communicate(timeout=120)[0])
+
+    assert [reused("GAIN = 1"), reused("GAIN = 1"), reused("GAIN = 2")] == [0, 2, 1]
+
+
+def test_endless_duration_is_refused():
+    with pytest.raises(InputError, match="endless"):
+        sweep("hall", {}, {"tracker.duration_s": float("inf"), "group.0.speed_m_s": 0}, out="out", workers=0)
+
+
+@pytest.mark.posix
+@pytest.mark.slow
+def test_ctrl_c_at_a_terminal_prints_no_traceback():
+    command = [sys.executable, "-m", "testbed", "sweep", "hall", "--trials", "200", "--workers", "2", "--out", "out"]
+    journal, brief = Path("out/finished.jsonl"), ["--set", "tracker.duration_s=0.2"]
+    with subprocess.Popen([*command, *brief], stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            wait_until(lambda: journal.exists() and journal.read_text(), 120)
+        finally:
+            os.killpg(process.pid, signal.SIGINT)
+        assert "Traceback" not in process.communicate(timeout=60)[1] and process.returncode == 130
