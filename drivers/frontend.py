@@ -101,6 +101,7 @@ class Frame:
     reference: ComplexArray | None = None  # (symbols,), the known signal where it is received
     elements: ComplexArray | None = None  # (symbols, elements), on request
     raw: ComplexArray | None = None  # (samples, elements) before the receive chain, on request
+    by_hand: bool = False  # its beams were steered at the console, so the tracker leaves it out
 
     @property
     def end(self) -> int:

@@ -103,3 +103,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def write_all(file: IO[bytes], data: bytes | NDArray[Any]) -> None:
+    """Write to a file without a buffer, which may take less than it is given."""
+    rest = memoryview(data.reshape(-1).view(np.uint8).data if isinstance(data, np.ndarray) else data)
+    while rest:
+        rest = rest[file.write(rest) :]

@@ -14,7 +14,7 @@ from drivers.support.numerics import BoolArray, ComplexArray, IntArray, air_time
 from drivers.support.tables import read_table
 from drivers.waveform.modulation import Constellation
 
-_PAGE = 4096
+_PAGE, _MOST_CHECKED = 4096, 512
 _SCRAMBLING, _PAYLOAD = 1, 2
 
 
@@ -138,6 +138,22 @@ class Pilots:
             turns = np.stack([oscillator(offset, count, -(count - 1) / 2) for offset in offsets], axis=1)
             regressors = regressors * turns[:, :, None]
         return regressors
+
+    def require_separable(self, taps: int, group: str) -> None:
+        """Refuse pilots among whose delayed copies one is a sum of the others."""
+        unknowns = self.users * taps
+        if unknowns == 1 or unknowns > _MOST_CHECKED:
+            return
+        count = self.period or 4 * unknowns * (self.payload.slot if self.payload else 64)
+        if self.payload and self.payload.training < unknowns + taps:
+            return  # too few pilots in a slot, whatever they are, which is said elsewhere
+        sent = self.delayed(0, count, taps)[self.is_pilot(0, count, taps)][: 64 * unknowns].reshape(-1, unknowns)
+        if (rank := np.linalg.matrix_rank(sent, rtol=1e-6)) < unknowns:
+            raise InputError(
+                f"link.pilots cannot tell the users and taps of {group} apart: {self.users} × {taps} need the rank "
+                f'{unknowns}, and these codes have {rank}. Set link.pilots = "zadoff-chu" and link.pilot_length to a '
+                f"prime above {2 * unknowns}."
+            )
 
 
 def delay_line(symbols: ComplexArray, taps: int) -> ComplexArray:

@@ -1,13 +1,17 @@
 """Tracking a recorded run again."""
 
+import json
+import sys
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from calibration.store import Calibration
-from drivers.support.errors import blaming, require
+from drivers.support.errors import InputError, blaming, require
+from drivers.support.files import read_text
 from drivers.waveform.pilots import Pilots
 from testbed.api.running import one_blas_thread
 from testbed.assembly import scene
@@ -86,7 +90,7 @@ def replay(
             with Loop(session, Controller(session, link, []), link) as loop:
                 result = loop.run()
         else:
-            result = _as_recorded(_session(experiment, original, recorded, folder), recorded)
+            result = _as_recorded(_session(experiment, original, recorded, folder), recorded, folder)
     if out:
         make_folder(out)
         result.save(out)
@@ -109,12 +113,27 @@ def _session(experiment: Experiment, original: Experiment, recorded: RecordedRun
     return Session(experiment, replace(capabilities, length=None), statistics, pilots, warnings)
 
 
-def _as_recorded(session: Session, recorded: RecordedRun) -> Result:
-    counts, began = LinkCounts(), time.perf_counter()
+def _as_recorded(session: Session, recorded: RecordedRun, folder: Path) -> Result:
+    table, rate_hz = session.experiment.tracker, session.capabilities.symbol_rate_hz
+    require(rate_hz or (table.duration_s or np.inf) == np.inf, "tracker.duration_s needs a symbol rate. Remove it.")
+    sequences, began = list[int](), time.perf_counter()
     for frame, truth in recorded.frames():
-        if session.tracked >= (session.experiment.tracker.symbols or np.inf):
+        air_s = (frame.start - session.first_start) / (rate_hz or 1) if session.last_frame else 0
+        if air_s >= table.duration_s - 1e-12 if table.duration_s else session.tracked >= (table.symbols or np.inf):
             break
+        if frame.continuous and (left := np.ceil(((table.duration_s or np.inf) - air_s) * (rate_hz or 1))) < np.inf:
+            kept = {name: getattr(frame, name) for name in ("samples", "reference", "elements")}
+            frame = replace(frame, **{name: each[: int(left)] for name, each in kept.items() if each is not None})
         session.use(frame, truth)
-        counts.sent = frame.sequence + 1
+        sequences[1:] = [frame.sequence]
     require(session.tracked, f"nothing was tracked: {session.why_nothing()}")
-    return session.result(counts, time.perf_counter() - began)
+    received = session.counts["frames_received"]
+    lost = min(sequences[-1] - sequences[0] + 1 - received, _most_lost(folder))
+    return session.result(LinkCounts(sent=received + lost), time.perf_counter() - began)
+
+
+def _most_lost(folder: Path) -> int:
+    """The frames' numbers also skip where the recording was switched off. The run itself knew what it lost."""
+    with suppress(InputError, ValueError, KeyError, TypeError):
+        return int(json.loads(read_text(folder / "summary.json"))["frames_lost"])
+    return sys.maxsize

@@ -21,6 +21,7 @@ from testbed.assembly.statistics import statistics_for
 from testbed.experiment.loading import Settings, load_experiment
 from testbed.experiment.schema import Experiment
 from testbed.live.console import Console, require_bokeh
+from testbed.loop.checkpoints import Checkpoints
 from testbed.loop.combining import Combiner
 from testbed.loop.controller import Controller, Listener
 from testbed.loop.loop import Loop
@@ -64,9 +65,11 @@ def start_session(experiment: Experiment, capabilities: Capabilities, calibratio
     experiment = settle(experiment, capabilities)
     stale = calibration.check(capabilities, "array.calibration") if calibration else []
     statistics, warnings = statistics_for(experiment, capabilities)
-    return Session(
-        experiment, capabilities, statistics, scene.pilots_of(experiment, not capabilities.contiguous), stale + warnings
-    )
+    pilots = scene.pilots_of(experiment, not capabilities.contiguous)
+    for group, own in zip(experiment.tracked, pilots, strict=False):
+        # The paper's tracker tells taps apart by their statistics too.
+        own.require_separable(group.tap_count if experiment.follows else 1, group.name or "")
+    return Session(experiment, capabilities, statistics, pilots, stale + warnings)
 
 
 @contextmanager
@@ -132,10 +135,17 @@ def start(
         digital = link.capabilities.digital
         keep_raw = combiner is not None and combiner.samples_per_symbol != 1
         controller = Controller(session, link, listeners, digital and (record or combiner is not None), keep_raw)
-        console = cleanup.enter_context(closing(Console(session, controller, link, recorder))) if live else None
-        if console:
+        if folder:
+            checkpoints = cleanup.enter_context(closing(Checkpoints(folder, session, controller)))
+            session.observers.append(checkpoints.keep)
+            controller.while_held = checkpoints.keep
+            closers.insert(0, checkpoints.close)
+        hooks: dict[str, Any] = {}
+        if live:
+            console = cleanup.enter_context(closing(Console(session, controller, link, recorder)))
+            hooks = {"on_ending": console.begin_saving, "on_result": console.conclude}
             log.info("The live page is at %s", console.url)
-        with Loop(session, controller, link, folder, closers, console.conclude if console else None) as loop:
+        with Loop(session, controller, link, folder, closers, **hooks) as loop:
             yield loop
 
 

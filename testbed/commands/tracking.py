@@ -42,7 +42,8 @@ def _unused(stem: Path) -> Path:
 
 def _show_result(result: Result, folder: Path, as_json: bool) -> None:
     report = [("Report", str(folder / "report.html"))] if (folder / "report.html").exists() else []
-    show(result.summary, [*summary_rows(result.summary), *report], as_json)
+    ended = [("Ended early", result.summary["error"])] if result.summary["error"] else []
+    show(result.summary, [*summary_rows(result.summary), *ended, *report], as_json)
 
 
 def run(
@@ -122,6 +123,7 @@ def sweep(
     as_json: JsonOption = False,
 ) -> None:
     """Run every combination of settings, and write results.csv and plots."""
+    reused: list[int] = []
     with progress_bar("Sweeping") as progress:
         rows = campaign.sweep(
             experiment,
@@ -132,17 +134,18 @@ def sweep(
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            on_reuse=reused.append,
         )
     errors = [row["error"] for row in rows if row["error"]]
     fields = {
         "runs": len(rows),
         "failed": len(errors),
+        "reused": reused[0],
         "results": str(out / "results.csv"),
         "warnings": [f"A run failed: {each}" for each in dict.fromkeys(errors)],
     }
-    show(
-        fields, [("Runs", f"{len(rows)}, of which {len(errors)} failed"), ("Results", str(fields["results"]))], as_json
-    )
+    runs = f"{len(rows)}, of which {len(errors)} failed and {reused[0]} were reused"
+    show(fields, [("Runs", runs), ("Results", str(fields["results"]))], as_json)
 
 
 def compare(
@@ -161,6 +164,7 @@ def compare(
     # `--tracker a b` leaves b among the experiments.
     strays = [each for each in experiments if tracker and each in ESTIMATORS and not Path(each).is_file()]
     trackers = [name for each in tracker or USUAL_TRACKERS for name in each.split(",")] + strays
+    reused: list[int] = []
     with progress_bar("Comparing") as progress:
         table = compare_trackers(
             [each for each in experiments if each not in strays],
@@ -171,9 +175,10 @@ def compare(
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            on_reuse=reused.append,
         )
     warnings = [f"{row['tracker']} failed on {row['scene']}: {row['error']}" for row in table if row["error"]]
-    fields = {"table": str(out / "table.csv"), "rows": table, "warnings": warnings}
+    fields = {"table": str(out / "table.csv"), "rows": table, "reused": reused[0], "warnings": warnings}
     show(fields, [row[:6] for row in table_cells(table)], as_json)
 
 

@@ -50,7 +50,7 @@ def check_plane_wave(
 def check_ambiguity(name: str, geometry: Geometry, azimuth_deg: RealArray, elevation_deg: RealArray) -> list[str]:
     """Warn if the last bearing of a user, (rows, users), has a grating lobe."""
     wavelengths, limit = geometry.wavelengths, geometry.azimuth_limit_deg
-    if np.sort(np.linalg.norm(wavelengths - wavelengths[0], axis=1))[1] <= 0.5 + 1e-6:
+    if len(wavelengths) < 2 or np.sort(np.linalg.norm(wavelengths - wavelengths[0], axis=1))[1] <= 0.5 + 1e-6:
         return []
     axis = np.linspace(-limit, limit, int(np.clip(400 * np.ptp(wavelengths), 3601, (1 << 24) // geometry.elements)))
     warnings = []

@@ -55,6 +55,7 @@ class Conclusion:
     fields: dict[str, Any]  # for the summary
     bound: tuple[IntArray, RealArray] | None = None  # (symbols used, error) with every element digitised
     learned: dict[str, Any] = field(default_factory=dict)  # arrays to keep with the results
+    warnings: list[str] = field(default_factory=list)  # all of them, with those that only an end can give
 
 
 class Estimator(Protocol):
@@ -87,4 +88,5 @@ class Estimator(Protocol):
     def restart(self) -> None:
         """Forget the channel: the frames to come are from a radio that was started again."""
 
-    def conclude(self, tracked: int, gap: int) -> Conclusion: ...
+    def conclude(self, tracked: int, gap: int) -> Conclusion:
+        """Sum up as if the run ended here. It changes nothing, so the run may go on."""

@@ -31,6 +31,7 @@ _WARM_UP_BLOCKS = 128
 
 _FOLLOW = 'For a user who moves, set tracker.model = "follow".'
 _LOST_SHARE, _LOST_BLOCKS = 0.12, 500  # so much of the channel left unknown, for so long
+_UNLEARNED_SHARE = 0.5  # at the end, however short the run
 _PATIENCE_SYMBOLS = 157_500  # for a cycle's gains to settle
 
 
@@ -160,9 +161,15 @@ class PaperEstimator:
         self._monitor = FitMonitor()
 
     def conclude(self, tracked: int, gap: int) -> Conclusion:
-        tracker, model = self._tracker, self._tracker.model
+        tracker, model, warnings = self._tracker, self._tracker.model, list(self.warnings)
+        error = model.error(tracker.kalman.uncertainty.matrix)
+        if tracked and not self._complained and (share := error * model.users / model.powers.sum()) > _UNLEARNED_SHARE:
+            warnings.append(
+                f"{min(share, 1):.0%} of the channel of {self._name} is still unknown. The signal is too weak for so "
+                "short a run, or the channel changes too fast."
+            )
         if self._options.cycle and self._repeated_symbols > max(2 * tracker.cached_symbols, _PATIENCE_SYMBOLS):
-            self.warnings.append(
+            warnings.append(
                 "The tracker fell behind its cycle: most symbols needed exact gains, because frames were lost or the "
                 "gains never settled."
             )
@@ -174,7 +181,7 @@ class PaperEstimator:
         if refresher := self._refresher:
             fields |= {"refits": refresher.refits, "look_share": refresher.look_symbols / max(tracked, 1)}
         bound = error_bound(model, tracker.signal, self._options.block, gap, tracked) if tracked else None
-        return Conclusion(model.error(tracker.kalman.uncertainty.matrix), fields, bound)
+        return Conclusion(error, fields, bound, warnings=warnings)
 
     def _check_lost(self, frame: Frame, estimates: list[StateEstimates]) -> None:
         """A wide prior, or a fading that was fitted to a moving user, fits the samples well and still knows little."""

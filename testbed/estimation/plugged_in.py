@@ -14,6 +14,9 @@ from testbed.estimation.equaliser import Detection
 from testbed.estimation.estimator import Assignment, Conclusion, Estimates, Repetition
 from testbed.estimation.payload import Payloads
 
+_DIVERGED = 10.0
+_LARGEST = 1e15  # whose square single precision still holds
+
 
 class TrackerFailed(InputError):
     """A plug-in raised an exception or returned nonsense."""
@@ -28,6 +31,7 @@ class PluggedInEstimator:
         self.shape, self.block, self.warnings = (setup.users, setup.taps, setup.elements), setup.block, list[str]()
         self._payloads = Payloads(self._signal.pilots) if self._signal.pilots and self._signal.pilots.payload else None
         self._noise = 1.0  # of a beam of unit norm, as the last pilots showed it
+        self._loudest = 0.0  # the most power that such a beam has caught
         self.restart()
 
     @contextmanager
@@ -96,6 +100,7 @@ class PluggedInEstimator:
         for first, end, beams in zip(firsts, ends, weights, strict=True):
             if (chosen := first + self._pilot_symbols(known[first:end])).size:
                 samples, sent = frame.samples[chosen].astype(complex), regressors[chosen]
+                self._check_divergence(samples, sent, beams, frame.start + int(first))
                 if not frame.continuous:
                     turns = self._capture_phases(samples, sent, beams)
                 self._skip_to(frame.start + int(chosen[-1]) + 1 - len(chosen))
@@ -113,6 +118,20 @@ class PluggedInEstimator:
             self._equalise(self._payloads, frame, known, weights, stacked, turns)
         return [Estimates(frame.start + ends - 1, ends - firsts, stacked, np.array(errors), none, none)]
 
+    def _check_divergence(self, samples: ComplexArray, sent: ComplexArray, beams: ComplexArray, symbol: int) -> None:
+        """No sound estimate foretells far more than was ever heard, in these beams or over all the elements."""
+        norms = np.sum(abs(beams) ** 2, axis=0) + 1e-30
+        self._loudest = max(self._loudest, float(np.max(np.mean(abs(samples) ** 2, axis=0) / norms)))
+        rows = self._channel.reshape(-1, len(beams)) * np.sqrt(np.mean(abs(sent) ** 2))
+        foretold = max(
+            np.max(np.sum(abs(rows @ beams.conj()) ** 2, axis=0) / norms), np.sum(abs(rows) ** 2) / len(beams)
+        )
+        if foretold > _DIVERGED * self._loudest > 0 and not self.warnings:
+            self.warnings.append(
+                f"The tracker {self._name!r} has diverged by symbol {symbol}: its estimate is far stronger than "
+                "anything that was received."
+            )
+
     def _capture_phases(self, samples: ComplexArray, regressors: ComplexArray, weights: ComplexArray) -> ComplexArray:
         """Return each user's phase in this capture, against the estimate so far."""
         expected = np.einsum("tkl,kld->ktd", regressors, self._channel @ weights.conj())
@@ -127,7 +146,8 @@ class PluggedInEstimator:
 
     def _read(self) -> None:
         with self._calling("channel"):
-            self._channel = self._checked(self._tracker.channel, self.shape)
+            channel = self._checked(self._tracker.channel, self.shape)
+            self._channel = channel / max(abs(channel).max() / _LARGEST, 1)
         with self._calling("error_covariance"):
             if (covariance := getattr(self._tracker, "error_covariance", None)) is not None:
                 covariance = self._checked(covariance, (*self.shape, self.shape[2]))
@@ -153,7 +173,8 @@ class PluggedInEstimator:
         return self._payloads.take() if self._payloads else []
 
     def conclude(self, tracked: int, gap: int) -> Conclusion:
-        return Conclusion(self._error, {"cached_share": 0.0, "states": None, "fading": {"model": self._name}})
+        fields = {"cached_share": 0.0, "states": None, "fading": {"model": self._name}}
+        return Conclusion(self._error, fields, warnings=list(self.warnings))
 
 
 def _noise_power(samples: ComplexArray, regressors: ComplexArray, weights: ComplexArray) -> float:

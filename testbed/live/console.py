@@ -1,6 +1,9 @@
-"""The run's side of the live page: it carries out commands between frames, and offers snapshots."""
+"""The run's side of the live page. Commands are carried out as they come, so a stalled radio holds none up."""
 
+import logging
+import threading
 import time
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from drivers.support.errors import require
-from testbed.live.server import PageServer
+from testbed.live.server import PageServer, Refusal
 from testbed.live.snapshot import snapshot
 from testbed.loop.controller import Controller
 from testbed.loop.results import Result
@@ -19,7 +22,9 @@ from testbed.report.summary import event_row
 from testbed.stream.link import Link
 
 _INTERVAL_S = 0.3
-_FAREWELL_S = 3.0  # for a watching page to fetch the report
+_NO_DATA_S = 1.5
+# After the end, the page is still served: for reloads, or for someone who has not yet opened it.
+FAREWELL_S, UNOPENED_S = 8.0, 5.0
 
 
 def require_bokeh() -> None:
@@ -31,28 +36,25 @@ class Console:
         from testbed.live.page import page_html  # Bokeh is slow to import
 
         self._session, self._controller, self._link, self._recorder = session, controller, link, recorder
-        self._server, self._shown = PageServer(page_html(session)), dict[str, Any]()
-        self.url, self.close = self._server.url, self._server.close
-        self._paused = self._held = False
+        self._shown, self._lock = dict[str, Any](), threading.Lock()
+        self._pausing = self._stopping = self._saving = False
         self._hand_deg: float | None = None
+        self._ending: tuple[str, str] | None = None  # the last state, and what is said of it
         self._due, self._air_began = 0.0, time.monotonic()
-        controller.hold, controller.while_held = self._between_frames, self._wait
-        self._publish()
+        self._server = PageServer(page_html(session), self._state, self._obey)
+        self.url, controller.hold = self._server.url, self._between_frames
 
     def _between_frames(self) -> bool:
         """Return whether to pause."""
-        while not self._server.commands.empty():
-            self._obey(*self._server.commands.get())
-            self._due = 0.0
-        self._held = self._held and self._paused
-        if time.monotonic() >= self._due:
-            self._publish()
+        if time.monotonic() >= self._due and (self._server.watched or not self._shown):
+            self._take_snapshot()
         self._keep_pace()
-        return self._paused
+        return self._pausing
 
-    def _wait(self) -> None:
-        self._held = True
-        time.sleep(0.05)
+    def _take_snapshot(self) -> None:
+        if self._session.last_frame:
+            self._shown = snapshot(self._session, self._link.counts, self._controller.discarded)
+            self._due = time.monotonic() + _INTERVAL_S
 
     def _keep_pace(self) -> None:
         """Hold a simulated world to real time while it is watched. One that is slower never has to catch up."""
@@ -66,56 +68,85 @@ class Console:
             self._air_began = time.monotonic() - session.air_s
 
     def _obey(self, kind: str, value: Any) -> None:
-        session, geometry = self._session, self._session.capabilities.geometry
-        if kind == "stop":
-            self._controller.finish()
-        elif kind in ("pause", "resume"):
-            self._paused = kind == "pause"
-        elif kind == "track":
-            self._hand_deg = self._controller.hand_beam = None
-        elif kind == "steer" and geometry:
-            self._hand_deg, self._controller.hand_beam = (
-                value,
-                geometry.steering(value)[:, 0] / np.sqrt(geometry.elements),
-            )
-        elif kind.endswith("recording") and self._recorder:
-            self._recorder.on = kind == "start recording"
-        elif kind != "note":
-            return
-        symbol, rate_hz = session.last_frame.end if session.last_frame else 0, session.capabilities.symbol_rate_hz
-        when = {"symbol": int(symbol), "time_s": symbol / rate_hz if rate_hz else None}
-        session.events.append(
-            when | {"utc": datetime.now(UTC).isoformat(timespec="seconds"), "kind": kind, "value": value}
-        )
+        session = self._session
+        with self._lock:
+            if self._saving:
+                raise Refusal(409, "The run has ended, and its results take nothing more.")
+            if kind == "stop":
+                self._stopping = True
+                self._controller.finish()
+            elif kind in ("pause", "resume"):
+                self._pausing = kind == "pause"
+            elif kind in ("steer", "track"):
+                self._steer(value)
+            elif kind.endswith("recording"):
+                if not self._recorder:
+                    raise Refusal(400, "This run has no folder to record to.")
+                self._recorder.on = kind == "start recording"
+            when = {"symbol": int(session.last_frame.end) if session.last_frame else 0, "time_s": session.air_s}
+            utc = datetime.now(UTC).isoformat(timespec="seconds")
+            session.events.append(when | {"utc": utc, "kind": kind, "value": value})
+
+    def _steer(self, azimuth_deg: float | None) -> None:
+        geometry, beam = self._session.capabilities.geometry, None
+        if azimuth_deg is not None:
+            if not geometry:
+                raise Refusal(400, "The array's geometry is not known, so it cannot be steered to an angle.")
+            if abs(azimuth_deg) > (limit := geometry.azimuth_limit_deg):
+                raise Refusal(400, f"Give an angle from -{limit} to {limit} degrees.")
+            beam = geometry.steering(azimuth_deg)[:, 0] / np.sqrt(geometry.elements)
+        self._hand_deg, self._controller.hand_beam = azimuth_deg, beam
 
     def _state_in_words(self) -> str:
-        if self._held:
+        if self._ending:
+            return self._ending[0]
+        if self._stopping or self._saving:
+            return "saving"
+        if self._controller.paused:
             return "paused, muted" if self._session.capabilities.transmits else "paused"
-        if self._hand_deg is not None:
-            return "by hand"
-        return {True: "found", False: "lost", None: "tracking"}[self._shown.get("found")] if self._shown else "waiting"
+        if (since := self._controller.waiting_since) and time.monotonic() > since + _NO_DATA_S:
+            return "no data"
+        return "by hand" if self._hand_deg is not None else self._shown.get("state", "waiting")
 
-    def _publish(self, **more: str) -> None:
-        session, self._due = self._session, time.monotonic() + _INTERVAL_S
-        if session.last_frame and (self._server.watched or not self._shown):
-            session.frames_discarded = self._controller.discarded
-            self._shown = snapshot(session, self._link.counts, self._hand_deg is not None)
-        self._server.state = self._shown | {
+    def _state(self) -> dict[str, Any]:
+        session = self._session
+        return self._shown | {
             "state": self._state_in_words(),
-            "paused": self._paused,
+            "paused": self._pausing,
             "hand_deg": self._hand_deg,
             "recording": bool(self._recorder and self._recorder.on),
             "can_record": self._recorder is not None,
             "can_steer": session.capabilities.geometry is not None,
-            "events": [", ".join(event_row(event)) for event in session.events],
-            **more,
+            "events": [", ".join(event_row(event)) for event in list(session.events)],
+            **({"ending": self._ending[1]} if self._ending else {}),
         }
 
+    def begin_saving(self) -> None:
+        """From here on a note would miss the results, so it is refused."""
+        with self._lock:
+            self._saving = True
+
     def conclude(self, result: Result, folder: Path | None) -> None:
-        if not self._server.watched:
-            return
-        report = folder / "report.html" if folder else None
-        self._server.report = report.read_bytes() if report and report.exists() else b""
-        where = f"The results are in {folder}." if self._server.report else ""
-        self._publish(ending=" ".join(filter(None, ["The run has ended.", result.summary["error"], where])))
-        self._server.report_taken.wait(_FAREWELL_S)
+        saved = folder and (folder / "report.html").exists()
+        self._server.report = (folder / "report.html").read_bytes() if folder and saved else result.report().encode()
+        self._take_snapshot()
+        self._shown |= {"warnings": result.summary["warnings"]}
+        error = result.summary["error"]
+        state = "ended" if not error else "interrupted" if error == "Interrupted." else "failed"
+        said = {"ended": "The run has ended.", "interrupted": "The run was interrupted."}
+        where = f" The results are in {folder}." if saved else ""
+        self._ending = state, said.get(state, f"The run failed. {error}") + where
+
+    def close(self) -> None:
+        server, began = self._server, time.monotonic()
+        interrupted = not self._ending or self._ending[0] == "interrupted"
+        with suppress(KeyboardInterrupt):
+            if interrupted:
+                time.sleep(3 * _INTERVAL_S * server.watched)
+            else:
+                logging.getLogger("testbed").info("The live page stays for a few seconds. Ctrl-C ends it now.")
+                while time.monotonic() < (
+                    max(began, server.opened_at) + FAREWELL_S if server.opened_at else began + UNOPENED_S
+                ):
+                    time.sleep(0.05)
+        server.close()

@@ -25,12 +25,15 @@ def _plot(title: str, x_label: str, y_label: str, **ranges: Any) -> Any:
     return figure(height=280, tools="", toolbar_location=None, sizing_mode="stretch_width", **labels, **ranges)
 
 
+def _top_view_width(limit_deg: int) -> int:
+    return 280 if limit_deg == 180 else 518
+
+
 def _top_view(limit_deg: int) -> Any:
     bottom = -1.25 if limit_deg == 180 else -0.1
     ranges: dict[str, Any] = {"x_range": (-1.25, 1.25), "y_range": (bottom, 1.25)}
-    plot: Any = figure(
-        frame_height=280, frame_width=round(700 / (1.25 - bottom)), tools="", toolbar_location=None, **ranges
-    )
+    size: dict[str, Any] = {"height": 280, "width": _top_view_width(limit_deg), "sizing_mode": "scale_width"}
+    plot: Any = figure(tools="", toolbar_location=None, min_border=0, **size, **ranges)
     plot.axis.visible = plot.grid.visible = False
     plot.outline_line_color = None
     circle, marks = (
@@ -94,6 +97,7 @@ def page_html(session: Session) -> str:
     return Template((files("testbed.live") / "page.html").read_text(encoding="utf-8")).substitute(
         title=escape(f"{session.experiment.source}: {session.members[0].group.name}"),
         limit=geometry.azimuth_limit_deg if geometry else 90,
+        top_view_width=_top_view_width(geometry.azimuth_limit_deg if geometry else 90),
         top_view=panels.pop("lobes", ""),
         panels="\n".join(panels.values()),
         plots=script,

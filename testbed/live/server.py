@@ -1,10 +1,10 @@
 """Serving the live page on loopback. Only a request with the token, from no other origin, gets or changes anything."""
 
 import json
-import queue
 import secrets
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
@@ -13,6 +13,15 @@ from urllib.parse import parse_qs, urlsplit
 
 _LONGEST_NOTE = 2000
 _PLAIN_COMMANDS = ("stop", "pause", "resume", "start recording", "stop recording", "track")
+_POLL_S = 0.3
+
+
+class Refusal(Exception):
+    """A command that cannot be carried out, with the HTTP status and the reason."""
+
+    def __init__(self, status: int, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
 
 
 def _command_in(body: bytes) -> tuple[str, Any] | None:
@@ -61,13 +70,15 @@ class _Handler(BaseHTTPRequestHandler):
         elif not self._admitted():
             return
         elif path == "/":
+            server.opened_at = server.opened_at or time.monotonic()
             self._answer(200, server.page, "text/html")
         elif path == "/state":
             server.polled_at = time.monotonic()
-            self._answer(200, json.dumps(server.state).encode(), "application/json")
+            # The waiting is done here, since a browser slows the timers of a tab that is not in front.
+            time.sleep(_POLL_S * ("wait" in parse_qs(urlsplit(self.path).query)))
+            self._answer(200, json.dumps(server.state()).encode(), "application/json")
         elif path == "/report":
             self._answer(200 if server.report else 404, server.report, "text/html")
-            server.report_taken.set()
         else:
             self._answer(404, b"There is no such page.")
 
@@ -76,24 +87,25 @@ class _Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(length)) if length.isdecimal() and int(length[:9]) < 16 * _LONGEST_NOTE else b""
         if not self._admitted():
             return
-        if urlsplit(self.path).path == "/control" and (command := _command_in(body)):
-            self.server.commands.put(command)
-            self._answer(202, b"")
+        try:
+            if urlsplit(self.path).path != "/control" or not (command := _command_in(body)):
+                raise Refusal(400, "That is no command.")
+            self.server.obey(*command)
+        except Refusal as refusal:
+            self._answer(refusal.status, str(refusal).encode())
         else:
-            self._answer(400, b"That is no command.")
+            self._answer(202, b"")
 
 
 class PageServer(ThreadingHTTPServer):
-    """Its threads only hand out `state` and queue commands, so no browser can hold the run up."""
+    """It calls `state` and `obey` from threads of its own, so no browser can hold the run up."""
 
     block_on_close = False
 
-    def __init__(self, page: str) -> None:
+    def __init__(self, page: str, state: Callable[[], dict[str, Any]], obey: Callable[[str, Any], None]) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.page, self.report, self.token = page.encode(), b"", secrets.token_urlsafe(16)
-        self.state: dict[str, Any] = {}
-        self.commands: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self.polled_at, self.report_taken = -float("inf"), threading.Event()
+        self.state, self.obey, self.polled_at, self.opened_at = state, obey, -float("inf"), 0.0
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
     @property

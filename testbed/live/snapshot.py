@@ -43,7 +43,7 @@ def _directions(scorer: Scorer, geometry: Geometry | None, unit: float) -> dict[
     }
 
 
-def _snr_db(session: Session, by_hand: bool) -> float | None:
+def _snr_db(session: Session) -> float | None:
     """Return a symbol's SINR in the last frame's best block: behind the chains' best combination, or their sum."""
     member, frame = session.members[0], session.last_frame
     if frame is None or not frame.pilot_found:
@@ -52,7 +52,7 @@ def _snr_db(session: Session, by_hand: bool) -> float | None:
     samples, length, ratios = frame.samples[:, member.group.chains].astype(complex), frame.block, []
     for first in range(0, len(known), length)[-16:]:
         used = first + np.flatnonzero(known[first : first + length])
-        heard = samples[used].sum(axis=1, keepdims=True) if by_hand else samples[used]
+        heard = samples[used].sum(axis=1, keepdims=True) if frame.by_hand else samples[used]
         if len(used) > 2 * (regressors[0].size + heard.shape[1]):
             sent = regressors[used].reshape(len(used), -1)
             fitted = sent @ np.linalg.lstsq(sent, heard)[0]
@@ -61,7 +61,7 @@ def _snr_db(session: Session, by_hand: bool) -> float | None:
     return float(decibels(max(ratios))) if ratios else None
 
 
-def _beams(session: Session) -> dict[str, Any]:
+def _beams(session: Session, by_hand: bool) -> dict[str, Any]:
     """Return the beams' patterns, over the azimuth and from above, and the channel's power by angle and delay."""
     latest, geometry = session.members[0].scorer.latest(), session.capabilities.geometry
     limit = geometry.azimuth_limit_deg if geometry else 0
@@ -78,7 +78,7 @@ def _beams(session: Session) -> dict[str, Any]:
     sources = {"beams": lines(axis, patterns), "profile": lines(axis, (profile - profile.max()).clip(-40))}
     if geometry:  # broadside is up, and the azimuth grows to the left, as it does seen from above
         radii, angles = (1 + patterns / 30).clip(0), np.radians(axis)
-        bearing = np.radians(np.nan if latest.azimuth_deg is None else latest.azimuth_deg)
+        bearing = np.radians(np.nan if latest.azimuth_deg is None or by_hand else latest.azimuth_deg)
         sources["lobes"] = lines(-radii * np.sin(angles), radii * np.cos(angles))
         sources["needle"] = {"x": _listed([0, -1.05 * np.sin(bearing)]), "y": _listed([0, 1.05 * np.cos(bearing)])}
     return sources
@@ -101,7 +101,13 @@ def _doubts(session: Session) -> list[str]:
     )
 
 
-def snapshot(session: Session, counts: LinkCounts, by_hand: bool) -> dict[str, Any]:
+def _state_of(scorer: Scorer, found: bool | None, can_tell: bool) -> str:
+    if found or (scorer.newest and not can_tell):
+        return "found" if found else "tracking"
+    return "lost" if scorer.ever_found else "searching"
+
+
+def snapshot(session: Session, counts: LinkCounts, discarded: int) -> dict[str, Any]:
     """Return the state of the first tracked group. `sources` has the plots' columns, by name."""
     member, frame = session.members[0], session.last_frame
     assert frame is not None
@@ -110,7 +116,7 @@ def snapshot(session: Session, counts: LinkCounts, by_hand: bool) -> dict[str, A
         member.scorer.curves(),
         time_axis(session.capabilities.symbol_rate_hz)[0],
     )
-    sources = _beams(session) | _directions(member.scorer, session.capabilities.geometry, unit)
+    sources = _beams(session, frame.by_hand) | _directions(member.scorer, session.capabilities.geometry, unit)
     for name in ("predicted", "measured", "nis") if len(curves.symbol) else ():
         symbols, values = thinned(curves.symbol, getattr(curves, name), _CURVE_POINTS)
         known, values = np.isfinite(values), values if name == "nis" else decibels(values)
@@ -123,16 +129,17 @@ def snapshot(session: Session, counts: LinkCounts, by_hand: bool) -> dict[str, A
     received = session.counts["frames_received"]
     frames = {
         "received": received,
-        "lost": max(frame.sequence + 1 - received - session.frames_discarded, 0),
+        "lost": max(frame.sequence + 1 - received - discarded, 0),
         "malformed": counts.malformed + session.counts["frames_malformed"],
         "clipped": session.counts["frames_clipped"],
     }
     return {
         "sources": sources,
-        "azimuth_deg": latest.azimuth_deg,
-        "snr_db": _snr_db(session, by_hand),
-        "error_db": _listed(latest.predicted_mse_db),
+        "azimuth_deg": None if frame.by_hand else latest.azimuth_deg,
+        "snr_db": _snr_db(session),
+        "error_db": None if frame.by_hand else _listed(latest.predicted_mse_db),
         "found": latest.found,
+        "state": _state_of(member.scorer, latest.found, session.experiment.tracker_name == "follow"),
         "time": f"{session.tracked:,} symbols" if session.air_s is None else f"{session.air_s:.1f} s",
         "frames": ", ".join(f"{count:,} {kind}" for kind, count in frames.items()),
         "warnings": once_each([*session.warnings, *member.group.estimator.warnings, *_doubts(session)]),

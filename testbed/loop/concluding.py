@@ -21,7 +21,7 @@ def _in_db(value: float | None) -> float | None:
     return None if value is None or np.isnan(value) else float(decibels(value))
 
 
-def _scores(scorer: Scorer, capabilities: Capabilities, fields: dict[str, Any]) -> dict[str, float | None]:
+def _scores(scorer: Scorer, capabilities: Capabilities, fields: dict[str, Any], start: int) -> dict[str, float | None]:
     """Return the field's scores. A tracker that does not say when it found its users is judged by the truth."""
     scores: dict[str, float | None] = dict.fromkeys(SCORES)
     acquired_at, rate_hz = fields.get("acquired_at"), capabilities.symbol_rate_hz
@@ -32,13 +32,13 @@ def _scores(scorer: Scorer, capabilities: Capabilities, fields: dict[str, Any]) 
             rows = by_row(estimates[own], truths[own], capabilities.pilot_amplitude**2, not capabilities.contiguous)
             scores = steady_scores(rows)
             acquired_at = fields.get("acquired_at", first_within_3_db(symbols[own], rows["caught"]))
-    return scores | {"acquired_s": acquired_at / rate_hz if rate_hz and acquired_at is not None else None}
+    return scores | {"acquired_s": (acquired_at - start) / rate_hz if rate_hz and acquired_at is not None else None}
 
 
 def group_result(
-    group: TrackedGroup, scorer: Scorer, payload: PayloadScorer | None, capabilities: Capabilities, gap: int
+    group: TrackedGroup, scorer: Scorer, payload: PayloadScorer | None, capabilities: Capabilities, start: int, gap: int
 ) -> tuple[GroupResult, list[str]]:
-    """Return it, and any warnings about its bearings. `gap` is the symbols between two captures."""
+    """Return it, and its warnings. The run began at symbol `start`, and `gap` is the symbols between two captures."""
     conclusion = group.estimator.conclude(scorer.tracked, gap)
     curves, (symbol, channel) = scorer.curves(conclusion.bound), scorer.estimates.kept()
     predicted = steady_mean(curves.predicted, curves.span)
@@ -51,7 +51,9 @@ def group_result(
         "symbols": scorer.tracked,
     }
     summary |= (
-        conclusion.fields | (payload.summary() if payload else {}) | _scores(scorer, capabilities, conclusion.fields)
+        conclusion.fields
+        | (payload.summary() if payload else {})
+        | _scores(scorer, capabilities, conclusion.fields, start)
     )
     arrays, rate_hz, geometry = dict(conclusion.learned), capabilities.symbol_rate_hz, capabilities.geometry
     summary["plane_wave_fit"], doubts = (
@@ -82,18 +84,15 @@ def group_result(
         np.array(payload.constellation if payload else [], np.complex64),
         **arrays,
     )
-    return result, doubts * bool(scorer.paths) + _check_nis(group, summary["nis"])
+    warnings = [*conclusion.warnings, *doubts * bool(scorer.paths)]
+    return result, warnings + _check_nis(group.name, summary["nis"], warnings)
 
 
-def _check_nis(group: TrackedGroup, nis: float | None) -> list[str]:
+def _check_nis(name: str, nis: float | None, warnings: list[str]) -> list[str]:
     """A tracker's own checks need some time. This one does not."""
-    if (
-        nis is None
-        or nis < _WILD_NIS
-        or any("not fit" in each or "no longer fit" in each for each in group.estimator.warnings)
-    ):
+    if nis is None or nis < _WILD_NIS or any("not fit" in each or "no longer fit" in each for each in warnings):
         return []
     return [
-        f"The model of {group.name} did not fit: NIS is {nis:,.0f}, and should be near 1. The channel may have jumped, "
+        f"The model of {name} did not fit: NIS is {nis:,.0f}, and should be near 1. The channel may have jumped, "
         "or the samples may not be what the experiment describes."
     ]

@@ -1,7 +1,9 @@
 """The loop: keep a fixed number of frames asked for, and use each as it comes."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +12,9 @@ from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray
 from drivers.world.truth import Truth
 from testbed.estimation.estimator import Repetition
+from testbed.loop.results import Result
 from testbed.loop.session import Session
-from testbed.stream.link import Link
+from testbed.stream.link import Delivery, Link
 
 LARGE_FRAME_SYMBOLS = 15_750
 _ENDLESS = 1 << 62
@@ -43,9 +46,11 @@ class Controller:
         self._frames_ahead = min(lookahead // self._frame_blocks, 32)
         self._total = self._left = table.symbols or _ENDLESS
         self._duration = (table.duration_s or np.inf) * (session.capabilities.symbol_rate_hz or 1)  # symbols of air
-        self._asked: deque[int] = deque()  # the symbols of each request
-        self.answered = self.discarded = 0
-        # What a console may set between two frames.
+        self._asked: deque[tuple[int, bool]] = deque()  # the symbols of each request, and whether it is steered by hand
+        self.paused = False
+        self.waiting_since: float | None = None  # for a frame, on the monotonic clock
+        self.answered = self.discarded = 0  # the latter were taken only to mute the transmitter
+        # What a console may set.
         self.hold: Callable[[], bool] = lambda: False  # whether to pause
         self.while_held: Callable[[], None] = lambda: None
         self.hand_beam: ComplexArray | None = None  # (elements,), for every chain in place of the tracker's beams
@@ -67,7 +72,7 @@ class Controller:
                     and len(self._asked) < (REPEATING_FRAMES_AHEAD if self._repetition() else self._frames_ahead)
                 ):
                     self._ask()
-                if self._asked and (frame := self._use(self._asked.popleft())):
+                if self._asked and (frame := self._use(*self._asked.popleft())):
                     yield frame
         except EndOfStream as end:
             session, table = self._session, self._session.experiment.tracker
@@ -86,10 +91,13 @@ class Controller:
         if capabilities.transmits:
             weights = np.ones((1, capabilities.elements, self._chains), complex)
             self._link.submit(Schedule(weights, self._block, self._block, muted=True))
-            self._link.receive()
+            self._receive()
             self.answered, self.discarded = self.answered + 1, self.discarded + 1
+        self.paused = True
         while self.hold() and self._left > 0 and not stopping():
             self.while_held()
+            time.sleep(0.05)
+        self.paused = False
 
     def _repetition(self) -> Repetition | None:
         repetitions = [estimator.repetition() for estimator in self._estimators]
@@ -97,7 +105,7 @@ class Controller:
 
     def _ask(self) -> None:
         session, repetition = self._session, self._repetition()
-        start = self._next_start + sum(each + self._gap for each in self._asked)
+        start = self._next_start + sum(each + self._gap for each, _ in self._asked)
         if (air_left := self._duration - (start - session.first_start)) <= 0:
             self._left = 0
             return
@@ -109,13 +117,13 @@ class Controller:
         plans = [estimator.plan(start, symbols, bool(repetition), block) for estimator in self._estimators]
         shared = len(plans) == 1 or session.experiment.tracker.beams == "full"
         weights = plans[0] if shared else np.concatenate(plans, axis=2)
-        if self.hand_beam is not None:
-            weights = np.tile(self.hand_beam[:, None], (1, 1, weights.shape[2]))
+        if (hand_beam := self.hand_beam) is not None:
+            weights = np.tile(hand_beam[:, None], (1, 1, weights.shape[2]))
         self._link.submit(
             Schedule(weights, block, symbols, keep_elements=self._keep_elements, keep_raw=self._keep_raw),
             stride * session.experiment.tracker.score,
         )
-        self._asked.append(symbols)
+        self._asked.append((symbols, hand_beam is not None))
         self._left -= symbols
 
     def _repeating_frame(self, repetition: Repetition, stride: int) -> tuple[int, int]:
@@ -128,12 +136,20 @@ class Controller:
         most = min(LARGE_FRAME_SYMBOLS, int(_FRAME_BYTES / max(8 * width, truth_bytes / stride)))
         return max(most // unit, 1) * unit, stride
 
-    def _use(self, symbols: int) -> Frame | None:
-        delivery, session = self._link.receive(), self._session
+    def _receive(self) -> Delivery:
+        self.waiting_since = time.monotonic()
+        try:
+            return self._link.receive()
+        finally:
+            self.waiting_since = None
+
+    def _use(self, symbols: int, by_hand: bool) -> Frame | None:
+        delivery, session = self._receive(), self._session
         frame = delivery.frame if delivery.frame and session.usable(delivery.frame) else None
         if frame is None:
             self._next_start += symbols + self._gap
         else:
+            frame = replace(frame, by_hand=True) if by_hand else frame
             if not frame.continuous and session.last_frame and frame.origin == session.last_frame.origin:
                 self._gap = frame.start - session.last_frame.end
             for listener in self._listeners:
@@ -146,7 +162,14 @@ class Controller:
             estimator.arrived(self._next_start, self._gap)
         return frame
 
-    def speed_warnings(self, seconds: float) -> list[str]:
+    def result(self, seconds: float, cause: str | None, early: bool) -> Result:
+        """`early` says that frames which were asked for ahead are not yet due, and so not lost."""
+        counts = self._link.counts
+        sent = (min(counts.sent, self.answered) if early else counts.sent) - self.discarded
+        counts = replace(counts, sent=sent, warnings=[*counts.warnings, *self._speed_warnings(seconds)])
+        return self._session.result(counts, seconds, cause)
+
+    def _speed_warnings(self, seconds: float) -> list[str]:
         session, warnings = self._session, []
 
         rate = session.capabilities.symbol_rate_hz

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 from drivers.support.errors import InputError, RadioError, TestbedError, UselessRecording, blaming
@@ -44,9 +43,10 @@ class Loop:
         folder: Path | None = None,
         closers: Sequence[Callable[[], None]] = (),
         on_result: Callable[[Result, Path | None], None] | None = None,
+        on_ending: Callable[[], None] = lambda: None,
     ) -> None:
-        self._session, self._controller, self._link, self._folder = session, controller, link, folder
-        self._closers, self._cleanup = [link.close, *closers], ExitStack()
+        self._session, self._controller, self._folder = session, controller, folder
+        self._closers, self._cleanup = [on_ending, link.close, *closers], ExitStack()
         self._on_result = on_result
         self._result: Result | None = None
 
@@ -110,13 +110,8 @@ class Loop:
             except RadioError as error:
                 session.warnings += [str(error)] if failure else []
                 failure = failure or error
-        counts = self._link.counts
-        if early:  # frames that were asked for ahead and never wanted are not lost
-            counts = replace(counts, sent=min(counts.sent, self._controller.answered))
-        session.frames_discarded = self._controller.discarded
-        session.warnings += self._controller.speed_warnings(seconds)
         cause = str(failure) if failure else "Interrupted." if self._stop.is_set() else None
-        self._result = session.result(counts, seconds, cause)
+        self._result = self._controller.result(seconds, cause, early)
         try:
             if self._folder:
                 self._result.save(self._folder)

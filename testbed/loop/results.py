@@ -32,6 +32,12 @@ class Result(Outcome):
 
         return run_figures(self)
 
+    def report(self) -> str:
+        """Return what report.html holds."""
+        from testbed.report.run import run_report
+
+        return run_report(self)
+
     def arrays(self) -> dict[str, Any]:
         """Return what estimates.npz holds."""
         arrays: dict[str, Any] = {"format_version": RESULTS_VERSION}
@@ -44,7 +50,7 @@ class Result(Outcome):
             arrays |= {_key(name, index): values for name, values in own.items() if values is not None}
         return arrays
 
-    def save(self, folder: str | Path) -> None:
+    def save(self, folder: str | Path, report: bool = True) -> None:
         """Write the results into a folder, the smallest and most telling file first."""
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
@@ -52,9 +58,8 @@ class Result(Outcome):
         write_text(folder / "experiment.toml", as_toml(self.experiment))
         with replacing(folder / "estimates.npz") as file:
             np.savez(file, **self.arrays())
-        from testbed.report.run import run_report  # matplotlib is slow to import
-
-        write_text(folder / "report.html", run_report(self))
+        if report:
+            write_text(folder / "report.html", self.report())
 
     @classmethod
     def load(cls, folder: str | Path) -> "Result":

@@ -33,12 +33,14 @@ class Scorer:
         self.paths: PathScorer | None = None
         self.beam_history: Thinned | None = None  # a few blocks from all over a run that has paths
         self.recent_beams: deque[tuple[int, ComplexArray]] = deque(maxlen=_RECENT_BLOCKS)
+        self.ever_found = False
         self._sums = Binned(6, block)
         self.tracked = self._silent = 0  # the latter counts captures in a row without a pilot
 
     def add(self, estimates: Estimates, truth: tuple[IntArray, ComplexArray] | None, align_phase: bool) -> None:
         tracked = self.tracked + np.cumsum(estimates.spans, dtype=np.int64)
         self.tracked, self.newest = int(tracked[-1]), estimates
+        self.ever_found |= bool(estimates.found)
         measured, scored = np.zeros(len(tracked)), np.zeros(len(tracked))
         own = theirs = np.zeros(0, int)
         if truth is not None and truth[1].shape[1:] == estimates.channels.shape[1:]:
@@ -73,8 +75,8 @@ class Scorer:
 
     def note_beams(self, frame: Frame) -> None:
         blocks = -(-len(frame.samples) // frame.block)
-        weights, self._silent = frame.weights, 0 if frame.pilot_found else self._silent + 1
-        if self.paths and self._aperture and frame.pilot_found:
+        weights, self._silent = frame.weights, 0 if frame.pilot_found or frame.by_hand else self._silent + 1
+        if self.paths and self._aperture and frame.pilot_found and not frame.by_hand:
             some = weights[0, :, :_SHOWN_CHAINS]
             self.beam_history = self.beam_history or Thinned(_SHOWN_BLOCKS, some.shape, frame.block)
             self.beam_history.add(np.array([self.tracked], np.int64), np.array([frame.start], np.int64), some[None])

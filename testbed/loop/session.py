@@ -95,7 +95,7 @@ class Session:
         self.observers: list[Callable[[Frame], None]] = []  # told of each frame once it has been used
         self.counts: Counter[str] = Counter()
         self.last_frame: Frame | None = None
-        self.first_start = self.frames_discarded = 0  # the latter were taken only to mute the transmitter
+        self.first_start = 0
         self.events: list[dict[str, Any]] = []  # what was done at the console
 
     @property
@@ -125,7 +125,7 @@ class Session:
     def use(self, frame: Frame, truth: Truth | None) -> None:
         self.counts.update(
             frames_received=1,
-            frames_without_pilot=int(not frame.pilot_found),
+            frames_without_pilot=int(not (frame.pilot_found or frame.by_hand)),
             frames_clipped=int(frame.clipped),
             frames_overflowed=int(frame.overflow),
             gaps=int(frame.missed > 0),
@@ -133,7 +133,8 @@ class Session:
         )
         self.warnings += frame.notes
         self.first_start = self.first_start if self.last_frame else frame.start
-        if frame.origin != (self.last_frame.origin if self.last_frame else 0):
+        handed_back = self.last_frame and self.last_frame.by_hand and not frame.by_hand
+        if handed_back or frame.origin != (self.last_frame.origin if self.last_frame else 0):
             for pilots in self.pilots:
                 pilots.origin = frame.origin
             for member in self.members:
@@ -142,7 +143,7 @@ class Session:
         for index, member in enumerate(self.members):
             own = (truth.symbols, truth.channels[index]) if truth and len(truth.channels) == len(self.members) else None
             estimator, part = member.group.estimator, _chains_of(frame, member.group.chains)
-            for estimates in estimator.use(part):
+            for estimates in [] if frame.by_hand else estimator.use(part):
                 member.scorer.add(estimates, own, align_phase=not frame.continuous)
                 member.scorer.add_paths(estimates, self._true_directions(truth, index))
             member.scorer.note_beams(part)
@@ -164,6 +165,8 @@ class Session:
             self.experiment.pilotless,
             self.capabilities.length,
         )
+        if self.last_frame and self.last_frame.by_hand:
+            return "the beams were steered by hand."
         if captures and kind:
             where = " within link.band_hz" * bool(self.experiment.link.band_hz)
             sought = "a tone" if kind == "tone" else "a signal that the channels share"
@@ -186,7 +189,7 @@ class Session:
 
     def result(self, link: LinkCounts, seconds: float, error: str | None = None) -> Result:
         received = self.counts["frames_received"]
-        sent = max(link.sent - self.frames_discarded, received)
+        sent = max(link.sent, received)
         counts = {"frames_sent": sent, "frames_received": received, "frames_lost": sent - received}
         counts |= {
             "frames_repeated": link.repeated,
@@ -200,14 +203,11 @@ class Session:
         }
         groups, doubts = {}, list[str]()
         for member in self.members:
-            concluded = group_result(member.group, member.scorer, member.payload, self.capabilities, self._mean_gap())
+            concluded = group_result(
+                member.group, member.scorer, member.payload, self.capabilities, self.first_start, self._mean_gap()
+            )
             groups[member.group.name], doubts = concluded[0], doubts + concluded[1]
-        warnings = [
-            *self.warnings,
-            *link.warnings,
-            *dict.fromkeys(each for member in self.members for each in member.group.estimator.warnings),
-            *doubts,
-        ]
+        warnings = [*self.warnings, *link.warnings, *dict.fromkeys(doubts)]
         # An emitter that sends no pilot pauses as it likes.
         told = counts | ({"frames_without_pilot": 0} if self.experiment.pilotless else {})
         warnings += [sentence.format(told[name]) for name, sentence in _COUNT_WARNINGS.items() if told[name]]
@@ -217,7 +217,7 @@ class Session:
         rate_hz = self.capabilities.symbol_rate_hz if self.capabilities.real_time else None
         summary["carrier_hz"] = self.capabilities.settings.get("carrier_hz")
         summary["spacing_wavelengths"] = self.capabilities.geometry and self.capabilities.geometry.spacing
-        summary |= {"duration_s": self.air_s, "events": self.events}
+        summary |= {"duration_s": self.air_s, "events": list(self.events)}
         summary["clock_offset_ppm"] = self.last_frame.clock_offset_ppm if self.last_frame else None
         summary["real_time_share"] = min(summary["symbols_per_s"] / rate_hz, 1.0) if rate_hz else None
         summary |= {

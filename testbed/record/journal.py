@@ -19,7 +19,7 @@ META, DATA, JOURNAL, ARRAYS, STATISTICS = RECORDING_FILES = (
     "recording.statistics.npz",
 )
 FRAME_FIELDS = ("sequence", "start", "block", "continuous", "pilot_found", "clipped", "overflow", "missed")
-OPTIONAL_FIELDS = ("origin", "notes", "clock_offset_ppm")  # left out where they are empty
+OPTIONAL_FIELDS = ("origin", "notes", "clock_offset_ppm", "by_hand")  # left out where they are empty
 Place = dict[str, Any]  # of an array in the arrays' file
 
 

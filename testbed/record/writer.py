@@ -7,16 +7,15 @@ wherever the writing stops, everything that the journal lists is there.
 import hashlib
 import json
 import time
-from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from calibration.store import Calibration
 from drivers.frontend import Frame
 from drivers.support.errors import RadioError
-from drivers.support.files import write_text
+from drivers.support.files import write_all, write_text
 from drivers.world.truth import Truth
 from testbed.experiment.loading import as_toml
 from testbed.loop.results import versions
@@ -53,10 +52,6 @@ class Recorder:
             )
             if session.statistics:
                 Calibration.measured_on(session.capabilities, statistics=session.statistics).save(folder / STATISTICS)
-            # Room that is given back at the end, so that a full disk still takes the metadata and the summary.
-            self._reserve = folder / ".reserve"
-            with suppress(OSError):
-                self._reserve.write_bytes(bytes(1 << 18))
             self._data, self._arrays, self._journal = (
                 (folder / name).open("wb", buffering=0) for name in (DATA, ARRAYS, JOURNAL)
             )
@@ -82,7 +77,7 @@ class Recorder:
             line |= {} if truth is None else {"truth": [self._store(each) for each in (truth.symbols, *truth.channels)]}
             if truth is not None and truth.directions is not None:
                 line["true_directions"] = self._store(truth.directions)
-            _write_all(self._data, data)
+            write_all(self._data, data)
             gap = frame.start != self._end or not frame.continuous
             if gap:
                 self._captures.append(self._capture(frame))
@@ -90,14 +85,14 @@ class Recorder:
             self._rows, self._end, self._data_bytes = self._rows + len(data), frame.end, self._data_bytes + data.nbytes
             if gap and time.monotonic() >= self._meta_due:
                 self._write_meta(complete=False)
-            _write_all(self._journal, (json.dumps(line, default=lambda value: value.item()) + "\n").encode())
+            write_all(self._journal, (json.dumps(line, default=lambda value: value.item()) + "\n").encode())
         except OSError as error:
             raise self._failure(error) from error
 
     def _store(self, array: np.ndarray) -> dict[str, Any]:
         array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
         place = {"offset": self._arrays.tell(), "dtype": array.dtype.str, "shape": list(array.shape)}
-        _write_all(self._arrays, array)
+        write_all(self._arrays, array)
         return place
 
     def _describe(self, frame: Frame, channels: int) -> dict[str, Any]:
@@ -152,7 +147,6 @@ class Recorder:
         if self._data.closed:
             return
         try:
-            self._reserve.unlink(missing_ok=True)
             self._data.truncate(self._data_bytes)
             if self._rows:
                 self._write_meta(complete=True)
@@ -178,9 +172,3 @@ class SwitchedRecorder:
     def close(self) -> None:
         if self._recorder:
             self._recorder.close()
-
-
-def _write_all(file: IO[bytes], data: Any) -> None:
-    rest = memoryview(data.reshape(-1).view(np.uint8).data if isinstance(data, np.ndarray) else data)
-    while rest:
-        rest = rest[file.write(rest) :]

@@ -15,6 +15,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e
 PAGE_INCHES = 9.0
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+td, li, h1 { overflow-wrap: anywhere }
 td, th { padding: .15rem 1.5rem .15rem 0; text-align: left; border-bottom: 1px solid #eee } th { font-weight: 500 }
 table { border-collapse: collapse } img { max-width: 100%; display: block; margin: 1.5rem 0 }
 li { background: #fff4e0; margin: .3rem 0; padding: .3rem .6rem } ul { list-style: none; padding: 0 }
@@ -86,6 +87,7 @@ def html_page(
     """Return one self-contained page. Every text is escaped."""
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<h1>{escape(title)}</h1><ul>",
     ]
     parts += [f"<li>{escape(warning)}</li>" for warning in warnings]

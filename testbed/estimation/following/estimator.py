@@ -56,12 +56,15 @@ class FollowingEstimator:
             max(4 * setup.users * setup.taps + setup.taps - 1, capabilities.shortest_dwell), setup.block
         )
         self.block = int(np.clip(parameters.first_block, self._shortest, setup.block)) if self._adapts else setup.block
-        self._planned, self._ended = 0, False
+        self._planned = 0
 
     @property
     def warnings(self) -> list[str]:
+        return self._warnings(ended=False)
+
+    def _warnings(self, ended: bool) -> list[str]:
         alone = self._captures and self._capabilities.chains == 1
-        return [ONE_CHAIN_ON_CAPTURES] * alone + self._model.health.warnings(self._ended)
+        return [ONE_CHAIN_ON_CAPTURES] * alone + self._model.health.warnings(ended)
 
     def repetition(self) -> Repetition | None:
         return None
@@ -139,7 +142,7 @@ class FollowingEstimator:
         return self._payloads.take() if self._payloads else []
 
     def conclude(self, tracked: int, gap: int) -> Conclusion:
-        model, health, self._ended = self._model, self._model.health, True
+        model, health = self._model, self._model.health
         fields = {
             "cached_share": 0.0,
             "states": sum(len(user.filter.mean) for user in model.users),
@@ -155,4 +158,5 @@ class FollowingEstimator:
             "noise_floor": np.array(model.noise.floor),
             "pilot_amplitude": np.array(self._signal.amplitude),
         }
-        return Conclusion(float(health.errors.mean()) if tracked else np.nan, fields, learned=learned)
+        error = float(health.errors.mean()) if tracked else np.nan
+        return Conclusion(error, fields, learned=learned, warnings=self._warnings(ended=True))

@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike
 from drivers.array.geometry import Geometry
 from drivers.frontend import Capabilities
 from drivers.support.errors import require
+from drivers.support.limits import MAX_ELEMENTS, MAX_TAPS, MAX_USERS
 from drivers.support.numerics import ComplexArray, RealArray
 from drivers.waveform.pilots import delay_line
 from testbed.estimation.arguments import checked_array, checked_count
 from testbed.estimation.following.model import Model
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.snapshots import snapshots_of
+
+_MOST = MAX_USERS, MAX_TAPS, MAX_ELEMENTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,8 @@ class ChannelFollower:
         elements = known.elements if known else checked_count("geometry, unless it is a Geometry,", geometry)
         chains, self._block = checked_count("chains", chains), checked_count("block", block)
         self._shape = users, taps, _ = checked_count("users", users), checked_count("taps", taps), elements
+        for name, count, most in zip(("users", "taps", "elements"), self._shape, _MOST, strict=True):
+            require(count <= most, f"There are {count} {name}, and the limit is {most}.")
         require(chains <= elements, f"chains is {chains}, but there are {elements} elements. Give that many or fewer.")
         require(block > users * taps, f"block is {block}, too short to tell {users * taps} users and taps apart.")
         require(

@@ -28,7 +28,7 @@ class Health:
         self._rate_hz, self._parameters = symbol_rate_hz, parameters
         self._found, self._found_at, self._losses = [False] * users, dict[int, int](), Counter[int]()
         self._changes: list[str] = []
-        self._was_clear = [False] * users
+        self._was_clear, self._afresh = [False] * users, set[int]()
         self._rivals: dict[int, RealArray | None] = {}
         self._nis, self._turn, self._symbols, self._misfits = 1.0, 0.0, 0, Counter[str]()
         self._misfit_blocks = 0  # a few are the start, when the powers are still unknown
@@ -47,6 +47,10 @@ class Health:
     @property
     def misfit_share(self) -> float:
         return self._misfits.total() / max(self._symbols, 1)
+
+    def restart(self) -> None:
+        """Users that are sought afresh were not lost."""
+        self._found, self._afresh = [False] * len(self._found), set(range(len(self._found)))
 
     def note_fit(self, nis: float, blocks: int, symbols: int, turn: float) -> None:
         """`turn` is the channel's in one block, in radians rms."""
@@ -73,13 +77,14 @@ class Health:
         # The filter cannot see that it follows an alias, whose estimate is wrong by as much as the channel.
         aliased = user.power * min(max(self._turn / _MOST_TURN - 1, 0), 1)
         self.errors[index] = error + aliased
-        if user.found != self._found[index] and index in self._found_at:
+        if user.found != self._found[index] and index in self._found_at and index not in self._afresh:
             self._losses[index] += not user.found
             if self._losses[index] == 1:
                 when = f"symbol {symbol}" + (f" ({symbol / self._rate_hz:.3f} s)" if self._rate_hz else "")
                 self._changes.append(f"At {when}, {self._names[index]} was {'found again' if user.found else 'lost'}.")
         if user.found:
             self._found_at.setdefault(index, symbol)
+            self._afresh.discard(index)
         self._found[index] = user.found
 
     def note_rivals(self, index: int, azimuths_deg: RealArray | None) -> None:

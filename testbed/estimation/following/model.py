@@ -58,6 +58,7 @@ class Model:
     def restart(self) -> None:
         """Forget the channels, and keep what was learned of the array and the interference."""
         self.users, self.time = [self._new_user() for _ in self.users], None
+        self.health.restart()
 
     def lead(self, symbol: int) -> float:
         """Return the symbols from the filters' time to this one."""

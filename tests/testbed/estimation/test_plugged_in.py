@@ -125,3 +125,12 @@ def test_baselines_take_users_taps_and_captures(name):
     # A sweep meets the two halves of this sector in captures with no common phase, which loses up to half the power.
     most_db = 3 if name == "sweep" else 2
     assert testbed.run(scene, {"impairments.dead_time_s": 1e-4}).summary["beamforming_loss_db"] < most_db
+
+
+def test_plug_in_that_diverges_gets_a_warning():
+    class Growing(Digital):
+        def update(self, samples, pilots, weights):
+            self.channel = 2 * self.channel + 0.01
+
+    assert any("diverged" in each for each in testbed.run("hall", digital(Growing)).summary["warnings"])
+    assert not testbed.run("hall", digital()).summary["warnings"]

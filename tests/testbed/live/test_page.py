@@ -49,6 +49,8 @@ def status_of(url, command=None, **headers):
 
 @pytest.fixture
 def printed_address(caplog, monkeypatch):
+    monkeypatch.setattr("testbed.live.console.UNOPENED_S", 0)
+    monkeypatch.setattr("testbed.live.console.FAREWELL_S", 0)
     monkeypatch.setattr(logging.getLogger("testbed"), "propagate", True)
     caplog.set_level(logging.INFO, "testbed")
     return lambda: next(each for each in caplog.messages if "http://" in each).split()[-1]
@@ -81,6 +83,7 @@ def test_every_control_acts_on_the_emulated_phaser_and_is_in_the_results(process
         part("pause").click()
         wait_until(lambda: bench.radiating)
         part("record").click()
+        frames_pass()
         part("azimuth").clear()
         part("azimuth").send_keys("-20")
         part("by-hand").click()
