@@ -15,7 +15,7 @@ _MOST_LOBES, _MOST_RIVALS = 3, 8
 _MOST_STEPS, _SETTLED = 6, 0.02  # radians rms across the aperture
 _LEAST_EVIDENCE = 6.0  # a power over its variance: 3.5 standard deviations
 _RESOLVING_STEPS = 34  # over which Doppler shifts are compared
-_UNRESOLVED = 0.5  # overlap in direction and Doppler shift, from which two paths are one wave
+_UNRESOLVED = 0.25  # overlap in direction and Doppler shift, from which two paths are one wave; a sidelobe has 0.22
 
 
 def path_rows(user: User, states: RealArray, most: int) -> RealArray:
