@@ -40,8 +40,8 @@ class Wavefronts:
 
     def phase_gradients(self, shapes: RealArray) -> RealArray:
         """Return the elements' phases differentiated by each part of the shape, (..., parts, elements)."""
-        along, _, distances = self._geometry(shapes)
-        by_curvature = (along**2 - self._squares) / 2
+        along, bent, distances = self._geometry(shapes)
+        by_curvature = (bent * (bent - along) / (distances * (1 + distances)) - self._squares) / (1 + distances)
         return np.concatenate([by_curvature[..., None, :], self._offsets / distances[..., None, :]], axis=-2)
 
     def best_wave(self, grid: Grid, vector: ComplexArray) -> tuple[RealArray, float]:
