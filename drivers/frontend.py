@@ -1,6 +1,6 @@
 """The interface between an array and everything that uses one."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -37,6 +37,21 @@ class Capabilities:
     length: int | None = None  # symbols, for a trace or a recording
     settings: dict[str, str | float] = field(default_factory=dict)  # those on which a calibration depends
     warnings: tuple[str, ...] = ()
+    # A front end that has subcarriers gives soundings. A frame is then one, with a row for each user and subcarrier.
+    subcarriers_hz: RealArray | None = None  # offsets from the carrier
+    delay_span_s: float | None = None  # each user's share of the delays, where users share the subcarriers
+    coherent: bool = False  # the soundings have a common gain, phase and timing
+
+    @property
+    def keeps_phase(self) -> bool:
+        """Whether the channel's own phase can be known from one frame to the next."""
+        return self.contiguous or self.coherent
+
+    def of_soundings(self, subcarriers_hz: RealArray, span_s: float, users: int, coherent: bool) -> "Capabilities":
+        """Return those of the same array when it gives soundings."""
+        rows = users * len(subcarriers_hz)
+        sounded = replace(self, subcarriers_hz=subcarriers_hz, delay_span_s=span_s, coherent=coherent)
+        return replace(sounded, contiguous=False, shortest_dwell=rows, longest_dwell=rows)
 
     def check(self, schedule: "Schedule") -> None:
         """Raise InputError unless this front end can carry the schedule out."""

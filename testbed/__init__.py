@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from testbed.campaign.compare import compare as compare
     from testbed.campaign.export import export as export
     from testbed.campaign.sweep import sweep as sweep
+    from testbed.estimation.channel_follower import ChannelFollower as ChannelFollower
     from testbed.estimation.channel_tracker import ChannelTracker as ChannelTracker
-    from testbed.estimation.following.follower import ChannelFollower as ChannelFollower
     from testbed.estimation.outlook import Outlook as Outlook
     from testbed.estimation.setup import TrackerSetup as TrackerSetup
     from testbed.experiment.loading import load_experiment as load_experiment
@@ -46,7 +46,7 @@ _HOMES = {
     "TrackerSetup": "testbed.estimation.setup",
     "sweep": "testbed.campaign.sweep",
     "ChannelTracker": "testbed.estimation.channel_tracker",
-    "ChannelFollower": "testbed.estimation.following.follower",
+    "ChannelFollower": "testbed.estimation.channel_follower",
     "Outlook": "testbed.estimation.outlook",
     "load_experiment": "testbed.experiment.loading",
     "Loop": "testbed.loop.loop",
