@@ -25,6 +25,11 @@ class WaveformTable(Table):
     offset_hz: float | None = None
 
 
+def search_hz_of(table: WaveformTable, carrier_hz: float | None) -> float:
+    usual = max(50e3, _OSCILLATORS_APART * (carrier_hz or DEFAULT_CARRIER_HZ))
+    return usual if table.search_hz is None else table.search_hz
+
+
 def receiver_of(
     table: WaveformTable, pilots: Pilots, taps: int, symbol_rate: float, carrier_hz: float | None = None
 ) -> Receiver:
@@ -43,11 +48,7 @@ def receiver_of(
         period >= 4 * taps + 8,
         f"link.pilots repeats every {period} symbols, too soon to find timing with {taps} taps. Use a longer code.",
     )
-    search_hz = (
-        max(50e3, _OSCILLATORS_APART * (carrier_hz or DEFAULT_CARRIER_HZ))
-        if table.search_hz is None
-        else table.search_hz
-    )
+    search_hz = search_hz_of(table, carrier_hz)
     receiver = Receiver(
         pilots, taps, Waveform(table.samples_per_symbol, table.rolloff, centre), search_hz / symbol_rate
     )

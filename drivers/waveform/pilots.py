@@ -99,6 +99,11 @@ class Pilots:
     payload: Payload | None = None
     origin: int = 0  # the air time of the first symbol; a restarted node begins again
 
+    @classmethod
+    def together(cls, groups: "list[Pilots]") -> "Pilots":
+        """Return the users of groups whose pilots repeat, as one group."""
+        return groups[0] if len(groups) == 1 else cls(np.hstack([each.codes for each in groups]))
+
     @property
     def users(self) -> int:
         return self.codes.shape[1]

@@ -1,0 +1,1 @@
+"""OFDM training signals, and the receivers that turn them into soundings."""
