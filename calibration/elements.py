@@ -99,7 +99,7 @@ def measure_array(
 ) -> Calibration:
     """Measure the array from the first user of `pilots`, who must be in plain sight in the given direction.
 
-    `pilots` is None for a tone or an unknown signal.
+    `pilots` is None for a tone, an unknown signal or soundings.
     The gains have an rms of 1, and the first living element has the phase 0.
     """
     capabilities, listener = front_end.capabilities, _ElementListener(front_end, pilots)
@@ -111,7 +111,8 @@ def measure_array(
         raise InputError("Calibrating the array needs two chains or more, and elements that can be switched off.")
     members = _members(capabilities.limits.chain_of_element, capabilities.elements, listener.chains)
     rounds = [np.array([own[turn % len(own)] for own in members]) for turn in range(max(map(len, members)))]
-    captures = (capabilities.length or np.inf) / listener.dwell
+    # Nobody knows how many soundings a recording holds.
+    captures = (capabilities.length or (np.inf if capabilities.subcarriers_hz is None else 0)) / listener.dwell
     repeats = max(4, int(min(24, captures / 3)) // len(rounds))
     first = listener.hear_rounds(rounds, repeats)
     if not first:

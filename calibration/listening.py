@@ -1,6 +1,6 @@
 """Hearing one source's amplitude on each chain, whatever the capture's timing and the delays between chains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import raised_cosine
+from drivers.waveform.subcarriers import Subcarriers
 
 _DWELL = 2016  # symbols
 _FEWEST_CAPTURES = 16
@@ -27,11 +28,15 @@ class Heard:
 
 class Listener:
     def __init__(self, front_end: FrontEnd, pilots: Pilots | None) -> None:
-        """Without pilots, each frame brings a reference signal."""
+        """Without pilots, each frame brings a reference signal or a sounding."""
         self._front_end, self._pilots, self.capabilities = front_end, pilots, front_end.capabilities
         self.chains = self.capabilities.elements if self.capabilities.digital else self.capabilities.chains
         self.dwell = min(_DWELL, self.capabilities.longest_dwell or _DWELL)
-        if length := self.capabilities.length:  # a recording must last for all that is to be heard
+        offsets_hz = self.capabilities.subcarriers_hz
+        self._subcarriers = None if offsets_hz is None else Subcarriers(offsets_hz, self.capabilities.delay_span_s)
+        if self._subcarriers:
+            self.dwell = self.capabilities.shortest_dwell
+        elif length := self.capabilities.length:  # a recording must last for all that is to be heard
             self.dwell = min(self.dwell, length // _FEWEST_CAPTURES)
             needed = max(self.capabilities.shortest_dwell, 63)
             require(
@@ -51,6 +56,9 @@ class Listener:
         self._clipping.refuse_too_many()
         if frame.clipped or len(frame.samples) < self.dwell or not np.isfinite(frame.samples).all():
             return None
+        if self._subcarriers:  # the first user's strongest path
+            frame = replace(frame, samples=frame.samples[: len(self._subcarriers)])
+            frame = replace(frame, reference=self._subcarriers.turns(self._subcarriers.best_delay(frame.samples.T)))
         if self._pilots is None:
             assert frame.reference is not None
             known = np.outer(frame.reference, np.arange(-_REACH, _REACH + 1) == 0).astype(complex)
@@ -62,7 +70,7 @@ class Listener:
         pulses = inverse @ (adjoint(known) @ frame.samples)
         rest = frame.samples - known @ pulses
         gain = float(inverse[_REACH, _REACH].real)
-        noise = gain * rest.T @ rest.conj() / self.dwell
+        noise = gain * rest.T @ rest.conj() / len(rest)
         return Heard(pulses[: 2 * _REACH + 1], noise, gain, frame.weights[0], frame.pilot_found)
 
     def find_delays(self, heard: list[Heard]) -> None:

@@ -26,13 +26,14 @@ class CorrectedFrontEnd:
         if compensate := getattr(inner, "compensate_delays", None):
             compensate(errors.chain_delays)
         elif abs(errors.chain_delays).max(initial=0) > 0.1:
-            warnings += ("The calibration's delays between chains are not applied: this front end has no waveform.",)
+            warnings += ("The calibration's delays between chains are not applied: that needs a [waveform].",)
         if note_response := getattr(inner, "note_response", None):
             note_response(errors.response)
         limits = replace(raw.limits, response=errors.response)
         self.capabilities = replace(raw, limits=limits, warnings=warnings)
         self.true_directions = getattr(inner, "true_directions", None)
-        channels = getattr(inner, "true_channels", None)
+        channels, others = getattr(inner, "true_channels", None), getattr(inner, "true_interference", None)
+        self.true_interference = others and (lambda symbol: others(symbol) * self._inverse[:, None])
         self.true_channels = channels and (lambda symbols: [each * self._inverse for each in channels(symbols)])
 
     def capture(self, schedule: Schedule) -> Frame:

@@ -11,7 +11,12 @@ from drivers.array.options import ArrayTable, described_geometry
 from drivers.frontend import FrontEnd
 from drivers.support.errors import require
 from drivers.support.keys import AnyCase, Elements, Index, Positive, Table
-from drivers.waveform.options import WaveformTable, receiver_of
+from drivers.waveform.ofdm.options import OfdmTable
+from drivers.waveform.ofdm.receiver import OfdmReceiver
+from drivers.waveform.ofdm.srs import Srs
+from drivers.waveform.ofdm.srs_receiver import SrsReceiver
+from drivers.waveform.ofdm.wifi import WifiReceiver
+from drivers.waveform.options import WaveformTable, receiver_of, search_hz_of
 from drivers.waveform.pilotless import PILOTLESS, PilotlessReceiver
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.sync import Receiver
@@ -33,6 +38,7 @@ class RadioOptions(Table):
     swap_iq: Annotated[list[Index] | bool, Field(union_mode="left_to_right")] = False
     channel_order: list[Index] | None = None
     level_gain: bool = True
+    coherent: bool | None = None
     options: dict[str, Any] = {}
 
     def element_channels(self, channels: int, reference: int | None = None) -> list[int]:
@@ -70,14 +76,27 @@ class Setup:
     transmitter: TransmitterTable | None
     impairments: ImpairmentsTable
     pilots: Callable[[bool], list[Pilots]]  # each tracked group's, for separate captures or for a stream
-    taps: int  # of the first tracked group
+    taps: int  # the most of any tracked group
     pilot_amplitude: float
     reference_channel: int | None  # carries the known signal, in place of pilots
     every_element: bool  # the beam design wants each element on a chain of its own
     group_chains: int | None  # what the tracked groups ask for together
-    world: Callable[[Geometry | None, float | None], World]  # for a geometry and a symbol rate
+    world: Callable[..., World]  # for a geometry and a symbol rate, and for soundings also the subcarriers
     pilotless: str | None = None  # "tone" or "unknown"; `pilots` is then what a simulated user would send
     band_hz: tuple[float, float] | None = None  # where that emitter is, from the tuned frequency
+    sounding: str | None = None  # "srs" or "wifi"; `pilots` then only tells each group's users
+    ofdm: OfdmTable = field(default_factory=OfdmTable)
+
+    @property
+    def users(self) -> int:
+        """Of all tracked groups."""
+        return sum(each.users for each in self.pilots(True))
+
+    @property
+    def sent(self) -> Pilots:
+        """The pilots of all tracked groups together, for separate captures."""
+        require(self.users, "separate captures need repeating pilots, not a reference channel. Change link.pilots.")
+        return Pilots.together(self.pilots(True))
 
     def geometry(
         self, elements: int | None = None, carrier_hz: float | None = None, offset_hz: float = 0.0
@@ -100,17 +119,23 @@ class Setup:
         return low, high
 
     def waveform_or(self, usual: WaveformTable) -> WaveformTable:
-        """Without a pilot there are no symbols, and each sample counts as one."""
-        return WaveformTable.model_construct(samples_per_symbol=1) if self.pilotless else self.waveform or usual
+        """Without a single-carrier pilot there are no symbols, and each sample counts as one."""
+        plain = WaveformTable.model_construct(samples_per_symbol=1)
+        return plain if self.pilotless or self.sounding else self.waveform or usual
+
+    def ofdm_receiver(self, rate_hz: float, carrier_hz: float | None, period_s: float | None = None) -> OfdmReceiver:
+        """`period_s` stands in for ofdm.period_s."""
+        if self.sounding == "wifi":
+            return WifiReceiver(self.ofdm.bandwidth_hz, rate_hz)
+        search_hz = search_hz_of(self.waveform or WaveformTable(), carrier_hz)
+        return SrsReceiver(Srs(self.ofdm, self.users, rate_hz), rate_hz, search_hz, self.ofdm.period_s or period_s)
 
     def receiver(
         self, waveform: WaveformTable, symbol_rate_hz: float, carrier_hz: float | None
     ) -> Receiver | PilotlessReceiver:
         if self.pilotless:
             return PILOTLESS[self.pilotless](self.band(symbol_rate_hz))
-        pilots = self.pilots(True)
-        require(len(pilots) == 1, "separate captures need the repeating pilots of one group. Track one, with pilots.")
-        return receiver_of(waveform, pilots[0], self.taps, symbol_rate_hz, carrier_hz)
+        return receiver_of(waveform, self.sent, self.taps, symbol_rate_hz, carrier_hz)
 
 
 @dataclass(frozen=True)

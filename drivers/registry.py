@@ -10,6 +10,7 @@ from drivers.iq.source import IqSource
 from drivers.radios import gnuradio, kraken
 from drivers.radios.adi import driver as adi
 from drivers.radios.adi.kits import KITS
+from drivers.radios.recording import csi_driver as csi
 from drivers.radios.recording import driver as recording
 from drivers.radios.simulator import driver as simulator
 from drivers.radios.soapy import driver as soapy
@@ -21,6 +22,7 @@ DRIVERS = Registry(
         "sim": simulator.DRIVER,
         **dict.fromkeys(KITS, adi.DRIVER),
         "recording": recording.DRIVER,
+        "csi": csi.DRIVER,
         "gnuradio": gnuradio.DRIVER,
         "kraken": kraken.DRIVER,
         "soapy": soapy.DRIVER,

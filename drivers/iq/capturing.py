@@ -9,6 +9,7 @@ from drivers.array.weights import apply_weights
 from drivers.frontend import Capabilities, Frame, Schedule
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.matched import MARGIN
+from drivers.waveform.ofdm.receiver import OfdmReceiver
 from drivers.waveform.pilotless import PilotlessReceiver
 from drivers.waveform.sync import Receiver
 
@@ -30,11 +31,15 @@ class Radio(Protocol):
     def close(self) -> None: ...
 
 
+AnyReceiver = Receiver | PilotlessReceiver | OfdmReceiver
+
+
 class CapturingFrontEnd:
-    def __init__(self, radio: Radio, receiver: Receiver | PilotlessReceiver, capabilities: Capabilities) -> None:
+    def __init__(self, radio: Radio, receiver: AnyReceiver, capabilities: Capabilities) -> None:
         self.capabilities, self.radio, self.receiver = capabilities, radio, receiver
         self.true_channels = getattr(radio, "true_channels", None)
         self.true_directions = getattr(radio, "true_directions", None)
+        self.true_interference = getattr(radio, "true_interference", None)
         self._sequence = self._end = 0
 
     def compensate_delays(self, chain_delays: RealArray) -> None:
@@ -63,6 +68,8 @@ class CapturingFrontEnd:
         start = max(round(taken.time) + MARGIN * (aligned.reference is None) - period // 2, self._end)
         start += (aligned.code_phase - start) % period * (aligned.found or not go_on)
         self._sequence, self._end = self._sequence + 1, start + schedule.symbols
+        if isinstance(self.receiver, OfdmReceiver):
+            aligned = replace(aligned, reference=None, frequencies=None)
         samples, digital = np.ascontiguousarray(aligned.samples, np.complex64), self.capabilities.digital
         reference = None if aligned.reference is None else self.capabilities.pilot_amplitude * aligned.reference
         return Frame(
@@ -88,7 +95,10 @@ class CapturingFrontEnd:
         self.radio.close()
 
 
-def for_captures(capabilities: Capabilities, receiver: Receiver | PilotlessReceiver) -> Capabilities:
+def for_captures(capabilities: Capabilities, receiver: AnyReceiver) -> Capabilities:
+    if isinstance(receiver, OfdmReceiver):
+        own = receiver.subcarriers
+        return capabilities.of_soundings(own.offsets_hz, own.span_s, receiver.users, coherent=False)
     return replace(
         capabilities,
         contiguous=False,

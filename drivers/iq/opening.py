@@ -19,6 +19,7 @@ from drivers.iq.gain_steps import SteadyGain
 from drivers.iq.lags import channel_lags, describe_lags
 from drivers.iq.mirroring import describe_mirrored, mirrored_channels, refuse_swapped, swapped, swapped_channels
 from drivers.iq.slips import InStep
+from drivers.iq.soundings import SoundingFrontEnd, soundings_in
 from drivers.iq.source import Checked, IqSource, Mapped, Reblocker, Rewound
 from drivers.support.errors import InputError, require
 from drivers.support.numerics import ComplexArray, IntArray
@@ -28,6 +29,7 @@ from drivers.waveform.pilotless import PILOTLESS
 from drivers.waveform.sync import Receiver
 
 _LAG_SAMPLES = 16384
+_ECHOES_S = 1e-6  # up to which a lag between two channels may be that of their strongest paths
 _SAME_FREQUENCY = 0.005  # relative; so much moves a bearing of 45° by 0.3°
 
 
@@ -40,7 +42,7 @@ def stream_traits(options: Any, has_waveform: bool, _: object) -> Traits:
 def open_iq(setup: Setup, source: IqSource) -> FrontEnd:
     """The source is closed if anything about it is wrong."""
     try:
-        return _assemble(setup, source)
+        return (_assemble_sounded if setup.sounding else _assemble)(setup, source)
     except BaseException:
         source.close()
         raise
@@ -95,16 +97,59 @@ def _mended(
     if len(odd := mirrored_channels(head)):
         raise InputError(describe_mirrored(odd, options.swap_iq, source.channels))
     echoes = round((setup.taps - 1) * (setup.waveform.samples_per_symbol if setup.waveform else 1))
-    lags, warnings = channel_lags(head, echoes), list(source.warnings)
-    if lags.any():
-        done = "They were realigned." if options.realign else "Set frontend.realign = true to mend that."
-        warnings.append(f"{describe_lags(lags)} {done}")
+    lags = channel_lags(head, echoes)
+    warnings = [*source.warnings, *_lag_warnings(lags, options.realign)]
     if options.level_gain:
         stream = SteadyGain(stream)
     if not setup.pilotless and (setup.waveform or _has_dc(head, reference)):
         stream = Mapped(stream, DcBlocker().remove)
     positions = geometry.wavelengths[np.argsort(order)] if geometry and reference is None else None
     return FaultWatch(InStep(stream, lags, options.realign, echoes), positions), head, lags, warnings
+
+
+def digital_chains(setup: Setup, elements: int) -> int:
+    chains = elements if setup.every_element else setup.options.chains or elements
+    require(
+        1 <= chains <= elements,
+        f"frontend.chains is {chains}, but there are {elements} elements. Set it to {elements} or fewer.",
+    )
+    return chains
+
+
+def _assemble_sounded(setup: Setup, source: IqSource) -> FrontEnd:
+    """OFDM comes in bursts among other signals, which would mislead the watches for slips and steps in the gain."""
+    options, elements = setup.options, source.channels
+    rate_hz, carrier_hz = options.sample_rate_hz or source.sample_rate_hz, options.carrier_hz or source.carrier_hz
+    rate_hz = rate_hz or (setup.ofdm.bandwidth_hz if setup.sounding == "wifi" else None)
+    require(rate_hz, f'link.pilots = "{setup.sounding}" needs the sample rate. Give frontend.sample_rate_hz.')
+    assert rate_hz
+    require(not options.coherent, "frontend.coherent is for CSI files and the simulator. Remove it.")
+    receiver, stream = setup.ofdm_receiver(rate_hz, carrier_hz), Checked(source)
+    upright = Mapped(stream, partial(swapped, channels=swapped_channels(options.swap_iq, elements)))
+    rewound = Rewound(upright if options.swap_iq else stream, _LAG_SAMPLES)
+    lags = channel_lags(rewound.head, round(_ECHOES_S * rate_hz)) if elements > 1 else np.zeros(1, int)
+    mended: IqSource = InStep(rewound, lags, True) if options.realign and lags.any() else rewound
+    if options.channel_order:
+        mended = Mapped(mended, lambda samples: samples[:, options.element_channels(elements)])
+    settings = {"carrier_hz": carrier_hz, "sample_rate_hz": rate_hz}
+    capabilities = Capabilities(
+        elements=elements,
+        chains=digital_chains(setup, elements),
+        digital=True,
+        geometry=_geometry(setup, source, elements),
+        pilot_amplitude=setup.pilot_amplitude,
+        symbol_rate_hz=rate_hz,
+        real_time=source.real_time,
+        settings={key: float(value) for key, value in settings.items() if value},
+        warnings=(*source.warnings, *_lag_warnings(lags, options.realign)),
+    )
+    soundings = soundings_in(mended, receiver, source.packets)
+    return SoundingFrontEnd(soundings, for_captures(capabilities, receiver), source.close)
+
+
+def _lag_warnings(lags: IntArray, realign: bool) -> list[str]:
+    done = "They were realigned." if realign else "Set frontend.realign = true to mend that."
+    return [f"{describe_lags(lags)} {done}"] if lags.any() else []
 
 
 def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
@@ -114,11 +159,7 @@ def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
         f"link.reference_channel is {reference}, but the channels are 0 to {source.channels - 1}.",
     )
     elements = source.channels - (reference is not None)
-    chains = elements if setup.every_element else options.chains or elements
-    require(
-        1 <= chains <= elements,
-        f"frontend.chains is {chains}, but there are {elements} elements. Set it to {elements} or fewer.",
-    )
+    chains = digital_chains(setup, elements)
     geometry, order = _geometry(setup, source, elements), options.element_channels(source.channels, reference)
     stream, head, lags, warnings = _mended(setup, source, geometry, order)
     if options.channel_order:  # last, so that every warning names the channels as they came

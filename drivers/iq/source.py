@@ -36,6 +36,7 @@ class IqSource(ABC):
     positions_m: RealArray | None = None  # (channels, 3)
     length: int | None = None  # samples, if it ends
     real_time: bool = False  # the air does not wait for the controller
+    packets: bool = False  # it holds only the stretches that matter, so a gap is no loss
     warnings: Sequence[str] = ()
 
     @abstractmethod

@@ -11,7 +11,7 @@ from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint,
 from drivers.waveform.matched import MARGIN
 from drivers.waveform.pilots import delay_line
 from drivers.waveform.pulse import Waveform
-from drivers.world.scene import World, colouring
+from drivers.world.scene import Scatter, World, colouring
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,25 +30,41 @@ class Air:
     world: World
     waveform: Waveform  # the receiver's sample rate, and the band that the interferers share
     chain_delays: RealArray | None = None  # symbols
+    reach: float | None = None  # of the interferers' band to each side, if it is not the pulse's
 
     def render(
         self, weights: ComplexArray, emissions: list[Emission | None], time: float, samples: int
-    ) -> tuple[ComplexArray, ComplexArray]:
-        """Return the chains (chains, samples) from `time` on, and the true channel at the end."""
+    ) -> tuple[ComplexArray, list[ComplexArray]]:
+        """Return the chains (chains, samples) from `time` on, and each tracked group's true channel at the end."""
         world, per_symbol, first = self.world, self.waveform.samples_per_symbol, int(time)
         count = math.ceil(samples / per_symbol)
-        symbol_of = self._symbol_of(count)
         if world.length is not None and first + count > world.length:
             raise EndOfStream(world.ending)
         combiner = weights.conj() * world.response[:, None]
-        chains = combiner.shape[1]
-        signal = self._interference(combiner, first, count)
-        group = world.tracked[0]
+        signal, truths = self._interference(combiner, first, count), []
+        for group in world.tracked:
+            truths.append(self._add_group(signal, group, emissions[: group.users], combiner, time, count))
+            emissions = emissions[group.users :]
+        noise = world.noise(samples, combiner.shape[1]) @ colouring(per_symbol * combiner.T @ combiner.conj())
+        return signal[:, :samples] + noise.T, truths
+
+    def _add_group(
+        self,
+        signal: ComplexArray,
+        group: Scatter,
+        emissions: list[Emission | None],
+        combiner: ComplexArray,
+        time: float,
+        count: int,
+    ) -> ComplexArray:
+        """Add what a group's users send over so many symbols, and return their true channel."""
+        world, per_symbol, first = self.world, self.waveform.samples_per_symbol, int(time)
+        symbol_of, chains = self._symbol_of(count), combiner.shape[1]
         assert group.fading is not None
         basis, coefficients = group.basis(first), group.fading.draw(first, count)
         through = world.amplitude * basis.T @ combiner
         phases = None if group.oscillators is None else group.oscillators.draw(first, count)
-        for user, emission in enumerate(emissions[: group.users]):
+        for user, emission in enumerate(emissions):
             if emission is None:
                 continue
             carrier = oscillator(emission.frequency / per_symbol, len(symbol_of)) * np.exp(
@@ -62,9 +78,7 @@ class Air:
                 own = group.tap_of == tap
                 arriving = self._arriving(emission, time, tap, len(symbol_of), chains) * carrier
                 signal += arriving * (coefficients[:, user, own] @ through[own]).T[:, symbol_of]
-        noise = world.noise(samples, chains) @ colouring(per_symbol * combiner.T @ combiner.conj())
-        truth = group.channels(basis, coefficients[[max(count - MARGIN, 0)]]) * world.response
-        return signal[:, :samples] + noise.T, truth
+        return group.channels(basis, coefficients[[max(count - MARGIN, 0)]]) * world.response
 
     def _symbol_of(self, count: int) -> IntArray:
         """Return the symbol in which each sample of so many symbols lies."""
@@ -98,9 +112,8 @@ class Air:
                 sent = delay_line(world.data(samples + group.taps - 1, group.users), group.taps)[:, :, group.tap_of]
                 arriving = (group.fading.draw(first, count)[symbol_of] * sent).sum(axis=1)
                 white += arriving @ (world.amplitude * group.basis(first).T @ combiner)
-        inside = (
-            abs(np.fft.fftfreq(samples, 1 / per_symbol) - self.waveform.centre) < (1 + self.waveform.rolloff) / 2 + 0.05
-        )
+        reach = self.reach or (1 + self.waveform.rolloff) / 2 + 0.05
+        inside = abs(np.fft.fftfreq(samples, 1 / per_symbol) - self.waveform.centre) < reach
         return fft.ifft(fft.fft(white.T) * (np.sqrt(per_symbol) * inside))
 
 

@@ -12,6 +12,8 @@ from drivers.world.fading import FadingProcess
 from drivers.world.oscillator import Oscillators
 from drivers.world.walk import Walk
 
+_FAINT = 1e-4  # of the noise; an interferer's weaker parts are not worth telling
+
 
 @dataclass(frozen=True)
 class Drift:
@@ -70,6 +72,10 @@ class Scatter:
         turned = self._uncoupled * phases[:, self.tap_of]
         return turned if self._coupling is None else self._coupling @ turned
 
+    def coupled(self, columns: ComplexArray, time: int) -> ComplexArray:
+        """Return what a walker's channels (..., elements, count) become at the group's power, behind any coupling."""
+        return self.gain(time) * (columns if self._coupling is None else self._coupling @ columns)
+
     def gain(self, time: int) -> float:
         """Return the basis's scale, for a group whose coefficients are the channel itself."""
         return float(self.factors[0][0, 0].real) * (time >= self.appears_at)
@@ -110,6 +116,19 @@ class World:
                 factor = covariance_factor(factor @ adjoint(factor), 1e-15)
             self._interference = state, factor
         return self._interference[1]
+
+    def interference(self, time: int) -> ComplexArray:
+        """Return F, with F Fᴴ the covariance of all groups that are not tracked, as the elements deliver it."""
+        parts = [self.interference_factor(time)]
+        for group in (each for each in self.groups if each.fading is not None and each.pilots is None):
+            if isinstance(group.fading, Walk):
+                columns = group.coupled(group.fading.spread(time), time)
+            else:
+                columns = np.sqrt(group.users) * group.basis(time)
+            parts.append(self.amplitude * columns)
+        factor = np.hstack(parts)
+        kept = np.sum(abs(factor) ** 2, axis=0) > _FAINT
+        return self.response[:, None] * factor[:, kept | (np.arange(len(kept)) == 0)]
 
     def directions(self, symbols: IntArray) -> RealArray | None:
         """Return the tracked users' strongest paths (symbols, users, 3), if the world is made of paths."""

@@ -14,6 +14,7 @@ class Truth:
     symbols: IntArray  # air times
     channels: list[ComplexArray]  # for each tracked group, (symbols, users, taps, elements)
     directions: RealArray | None = None  # (symbols, users of all groups, 3): toward the strongest path, or NaN
+    interference: ComplexArray | None = None  # F at the last symbol, with F Fᴴ the untracked groups' covariance
 
 
 def knows_truth(front_end: FrontEnd) -> bool:
@@ -34,6 +35,7 @@ def truth_of(front_end: FrontEnd, frame: Frame, stride: int) -> Truth | None:
         and len(symbols) * sum(8 * row.size for row in true_channels(symbols[-1:])) > MAX_MESSAGE_BYTES
     ):
         return None
-    directions = getattr(front_end, "true_directions", None)
+    directions, others = getattr(front_end, "true_directions", None), getattr(front_end, "true_interference", None)
     channels = [channel.astype(np.complex64) for channel in true_channels(symbols)]
-    return Truth(symbols, channels, directions(symbols) if directions else None)
+    interference = others(frame.end - 1).astype(np.complex64) if others else None
+    return Truth(symbols, channels, directions(symbols) if directions else None, interference)

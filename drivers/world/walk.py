@@ -1,6 +1,7 @@
 """A user's paths as a channel at any array. Each row is carried on by its Doppler shifts, and fades into the next."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from drivers.array.geometry import Geometry, unit_vectors
 from drivers.support.errors import require
@@ -22,7 +23,10 @@ class Walker:
         symbol_rate_hz: float,
         rolloff: float,
         shadow_s: list[float] | None = None,
+        subcarriers_hz: RealArray | None = None,
     ) -> None:
+        """With `subcarriers_hz` it gives a `response`, with the paths' true delays, in place of a `channel`."""
+        self._subcarriers_hz, self._delays = subcarriers_hz, dict[int, tuple[csr_array, ComplexArray]]()
         self.rays, self._geometry, self._shadow_s = rays, geometry, shadow_s
         first = rays.gain.any(axis=1).argmax()
         origin_s = 0 if rays.clustered else rays.delay_s[first, abs(rays.gain[first]).argmax()]
@@ -34,16 +38,20 @@ class Walker:
         return float(self.rays.time_s[-1]) or np.inf
 
     def _row(self, row: int) -> tuple[ComplexArray, BoolArray]:
-        """Return each path's part of the channel (paths, taps × elements), and which paths a shadow falls on."""
+        """Return each path's part of the channel (paths, taps × elements) or its wave, and which are shadowed."""
         if row not in self._rows:
             rays = self.rays
             angles = rays.azimuth_deg[row], rays.elevation_deg[row]
             gains = rays.gain[row] * np.exp(-2j * np.pi * rays.carrier_hz * rays.delay_s[row])
-            pulse = raised_cosine(np.arange(self._taps) - self._late[row, :, None], self._rolloff)
             waves = self._geometry.steering(*angles)
             if rays.spherical:
                 waves = waves * self._sphere_over_plane(unit_vectors(*angles), rays.delay_s[row] * rays.carrier_hz)
-            parts = pulse[:, :, None] * (gains * waves).T[:, None]
+            parts = np.ascontiguousarray((gains * waves).T)
+            if self._subcarriers_hz is None:
+                parts = (
+                    raised_cosine(np.arange(self._taps) - self._late[row, :, None], self._rolloff)[..., None]
+                    * parts[:, None]
+                )
             # By azimuth, since whoever blocks the direct path blocks its echo from the ground too.
             apart = (angles[0] - angles[0][abs(gains).argmax()] + 180) % 360 - 180
             self._rows = {each: kept for each, kept in self._rows.items() if abs(each - row) < 3}
@@ -81,6 +89,35 @@ class Walker:
                 channel[own] += (turns * weight[:, None] * np.where(shadowed, shade[own], 1)) @ parts
         return channel
 
+    def response(self, time_s: float, shaded: bool = True) -> ComplexArray:
+        """Return (subcarriers, elements). A cluster's rays share a delay, and are added up first."""
+        assert self._subcarriers_hz is not None
+        rays, ((first,), (share,)) = self.rays, self._between(np.array([time_s]))
+        shade, parts = self._shade(np.array([time_s]))[0] if shaded else 1.0, []
+        for row, weight in ((first, 1 - share), (first + 1, share))[: len(rays.time_s)]:
+            if row not in self._delays:
+                delays, own = np.unique(rays.delay_s[row], return_inverse=True)
+                self._delays = {each: kept for each, kept in self._delays.items() if abs(each - row) < 3}
+                members = csr_array(own == np.arange(len(delays))[:, None], dtype=complex)
+                self._delays[row] = members, np.exp(-2j * np.pi * np.outer(self._subcarriers_hz, delays))
+            (waves, shadowed), (members, signatures) = self._row(row), self._delays[row]
+            turns = np.exp(2j * np.pi * (time_s - rays.time_s[row]) * rays.doppler_hz[row])
+            parts.append(signatures @ (members @ ((turns * weight * np.where(shadowed, shade, 1))[:, None] * waves)))
+        return sum(parts[1:], parts[0])
+
+    def mean_power(self, times_s: RealArray) -> float:
+        """Return ‖h‖² without any shadow, summed over the taps or as a mean over the subcarriers."""
+        if self._subcarriers_hz is None:
+            return float(np.sum(abs(self.channel(times_s, shaded=False)) ** 2) / len(times_s))
+        some = (np.sum(abs(self.response(each, shaded=False)) ** 2) for each in times_s[::10])
+        return float(np.mean(list(some)) / len(self._subcarriers_hz))
+
+    def rows_at(self, time_s: float) -> ComplexArray:
+        """Return rows (count, elements) whose outer products add up to the channel's covariance at a time."""
+        if self._subcarriers_hz is None:
+            return self.channel(np.array([time_s])).reshape(self._taps, -1)
+        return np.linalg.qr(self.response(time_s), mode="r") / np.sqrt(len(self._subcarriers_hz))
+
     def strongest(self, time_s: RealArray) -> RealArray:
         """Return the strongest path's direction as unit vectors (times, 3), or NaN where there is none."""
         rays, (before, share) = self.rays, self._between(time_s)
@@ -108,7 +145,7 @@ class Walk(Knotted):
         # Unevenly, so that no beat between two paths is always met at the same phase.
         shares = (np.arange(1000) + np.random.default_rng(0).random(1000)) / 1000
         sampled_s = shares * min(run_s, duration_s, 1e6)
-        powers = np.array([np.sum(abs(each.channel(sampled_s, shaded=False)) ** 2) / 1000 for each in walkers])
+        powers = np.array([each.mean_power(sampled_s) for each in walkers])
         require(powers.all(), "no path reaches the array during the run.")
         self._scales = 1 / np.sqrt(powers)[:, None]
         fastest_hz = max(abs(walker.rays.doppler_hz).max() for walker in walkers)
@@ -120,6 +157,15 @@ class Walk(Knotted):
         times = np.arange(start // spacing, (start + count - 1) // spacing + 2, dtype=np.int64) * spacing
         channels = np.stack([walker.channel(times / self._rate_hz) for walker in self._walkers], axis=1)
         return Knots(int(times[0]), spacing, channels * self._scales)
+
+    def responses(self, symbol: int) -> ComplexArray:
+        """Return (users, subcarriers, elements)."""
+        return np.array([each.response(symbol / self._rate_hz) for each in self._walkers]) * self._scales[..., None]
+
+    def spread(self, symbol: int) -> ComplexArray:
+        """Return F, with F Fᴴ the covariance that the users cause by sending data at a time."""
+        pairs = zip(self._walkers, self._scales, strict=True)
+        return np.vstack([scale * each.rows_at(symbol / self._rate_hz) for each, scale in pairs]).T
 
     def strongest(self, symbols: IntArray) -> RealArray:
         """Return each user's strongest direction, (symbols, users, 3)."""

@@ -42,6 +42,8 @@ class _StoredFrontEnd(msgspec.Struct):
     phase_steps: int | None
     phase_only: bool
     bounded: bool
+    delay_span_s: float | None = None
+    coherent: bool = False
 
 
 _LIMITS, _LIMIT_ARRAYS = ("phase_steps", "phase_only", "bounded"), ("chain_of_element", "gain_levels", "response")
@@ -52,7 +54,7 @@ def describe_front_end(capabilities: Capabilities, store: Callable[[np.ndarray],
     limits, geometry = capabilities.limits, capabilities.geometry
     fields = {name: getattr(capabilities, name) for name in _PLAIN} | {name: getattr(limits, name) for name in _LIMITS}
     fields["carrier_hz"] = float(geometry.carrier_hz) if geometry else 0.0
-    arrays = {"positions_m": geometry and geometry.positions_m} | {
+    arrays = {"positions_m": geometry and geometry.positions_m, "subcarriers_hz": capabilities.subcarriers_hz} | {
         name: getattr(limits, name) for name in _LIMIT_ARRAYS
     }
     return {
@@ -72,6 +74,7 @@ def read_front_end(fields: dict[str, Any], load: Callable[[Place], np.ndarray]) 
     limits: dict[str, Any] = {name: arrays.get(name) for name in _LIMIT_ARRAYS}
     return Capabilities(
         geometry=Geometry(arrays["positions_m"], stored.carrier_hz) if "positions_m" in arrays else None,
+        subcarriers_hz=arrays.get("subcarriers_hz"),
         limits=WeightLimits(**limits, **{name: getattr(stored, name) for name in _LIMITS}),
         **{name: getattr(stored, name) for name in _PLAIN},
     )

@@ -27,6 +27,7 @@ from testbed.record.journal import (
     read_front_end,
 )
 
+_MORE_TRUTH = ("true_directions", "true_interference")
 _DAMAGE = (KeyError, TypeError, ValueError, IndexError, msgspec.ValidationError)
 
 
@@ -81,13 +82,13 @@ class RecordedRun:
                     if line["weights"] != place:
                         place, weights = line["weights"], self._array(line["weights"])
                     stored = [self._array(each) for each in line.get("truth", [])]
-                    directions = self._array(line["true_directions"]) if "true_directions" in line else None
+                    more = [self._array(line[key]) if key in line else None for key in _MORE_TRUTH]
                     frame = self._frame(line, weights)
                 except _DAMAGE as error:
                     raise InputError(
                         f"{self._folder / JOURNAL}: line {number} does not match the recording ({error})."
                     ) from error
-                yield frame, Truth(stored[0], stored[1:], directions) if stored else None
+                yield frame, Truth(stored[0], stored[1:], *more) if stored else None
 
     def _frame(self, line: dict[str, Any], weights: ComplexArray) -> Frame:
         end = line["sample_start"] + line["symbols"]
@@ -168,7 +169,7 @@ class ReplayedAir:
         ]
         directions = [truth.directions for truth in self._truths if truth.directions is not None]
         toward = np.concatenate(directions)[inside] if len(directions) == len(self._truths) else None
-        return Truth(symbols[inside], channels, toward) if inside.any() else None
+        return Truth(symbols[inside], channels, toward, self._truths[-1].interference) if inside.any() else None
 
     def close(self) -> None:
         self._rest = None

@@ -45,6 +45,7 @@ class Recorder:
         self._fields: dict[str, Any] = {}
         self._digest, self._rows, self._end, self._data_bytes = hashlib.sha512(), 0, -1, 0
         self._weights: tuple[np.ndarray, dict[str, Any]] | None = None
+        self._interference: tuple[np.ndarray, dict[str, Any]] | None = None
         self._meta_due = 0.0
         try:
             write_text(
@@ -77,6 +78,10 @@ class Recorder:
             line |= {} if truth is None else {"truth": [self._store(each) for each in (truth.symbols, *truth.channels)]}
             if truth is not None and truth.directions is not None:
                 line["true_directions"] = self._store(truth.directions)
+            if truth is not None and truth.interference is not None:
+                if self._interference is None or not np.array_equal(self._interference[0], truth.interference):
+                    self._interference = truth.interference, self._store(truth.interference)
+                line["true_interference"] = self._interference[1]
             write_all(self._data, data)
             gap = frame.start != self._end or not frame.continuous
             if gap:

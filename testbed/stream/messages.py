@@ -49,7 +49,7 @@ class Wait(Body, frozen=True):
 
 
 class Welcome(Body, frozen=True):
-    """Arrays: `positions_m`, `chain_of_element`, `gain_levels` and `response`, where they apply."""
+    """Arrays: `positions_m`, `chain_of_element`, `gain_levels`, `response` and `subcarriers_hz`, where they apply."""
 
     elements: int
     chains: int
@@ -73,6 +73,8 @@ class Welcome(Body, frozen=True):
     longest_dwell: int | None = None
     transmits: bool = False
     samples_per_symbol: float = 1.0
+    delay_span_s: float | None = None
+    coherent: bool = False
 
 
 class Request(Body, frozen=True):
@@ -110,6 +112,7 @@ class TruthHeader(Body, frozen=True):
 
     sequence: int
     directions: bytes = b""  # float32; not an array, which a first-release controller would take for a channel
+    interference: bytes = b""  # complex64, (elements, rank)
 
 
 class Ping(Body, frozen=True):
@@ -150,6 +153,8 @@ _PLAIN_CAPABILITIES = (
     "longest_dwell",
     "transmits",
     "samples_per_symbol",
+    "delay_span_s",
+    "coherent",
 )
 
 
@@ -208,6 +213,7 @@ def encode_welcome(capabilities: Capabilities, has_truth: bool) -> list[Any]:
         chain_of_element=limits.chain_of_element,
         gain_levels=limits.gain_levels,
         response=limits.response,
+        subcarriers_hz=capabilities.subcarriers_hz,
     )
 
 
@@ -226,7 +232,10 @@ def capabilities_from(body: Welcome, arrays: dict[str, np.ndarray]) -> Capabilit
         arrays.get("response"),
     )
     geometry = Geometry(arrays["positions_m"], body.carrier_hz) if "positions_m" in arrays else None
-    return Capabilities(geometry=geometry, limits=limits, **{name: getattr(body, name) for name in _PLAIN_CAPABILITIES})
+    plain, offsets = {name: getattr(body, name) for name in _PLAIN_CAPABILITIES}, arrays.get("subcarriers_hz")
+    if offsets is not None and not (offsets.ndim == 1 and offsets.dtype.kind == "f" and np.isfinite(offsets).all()):
+        raise Malformed("The node describes impossible subcarriers.")
+    return Capabilities(geometry=geometry, limits=limits, subcarriers_hz=offsets, **plain)
 
 
 def encode_frame(frame: Frame, request: Request, asked: np.ndarray) -> list[Any]:
@@ -246,14 +255,19 @@ def encode_frame(frame: Frame, request: Request, asked: np.ndarray) -> list[Any]
 def encode_truth(truth: Truth, sequence: int) -> list[Any]:
     directions = b"" if truth.directions is None else truth.directions.astype("<f4").tobytes()
     channels = {f"group{index}": channel for index, channel in enumerate(truth.channels)}
-    return encode(TruthHeader(sequence, directions), symbols=truth.symbols, **channels)
+    others = b"" if truth.interference is None else truth.interference.astype("<c8").tobytes()
+    return encode(TruthHeader(sequence, directions, others), symbols=truth.symbols, **channels)
 
 
 def truth_from(header: TruthHeader, arrays: dict[str, np.ndarray]) -> Truth:
     symbols, channels = arrays["symbols"], [each for name, each in arrays.items() if name != "symbols"]
     shape = (len(symbols), sum(each.shape[1] for each in channels if each.ndim > 1), 3)
     whole = 0 < len(header.directions) == 4 * math.prod(shape)
-    return Truth(symbols, channels, np.frombuffer(header.directions, "<f4").reshape(shape) if whole else None)
+    directions = np.frombuffer(header.directions, "<f4").reshape(shape) if whole else None
+    elements = channels[0].shape[-1] if channels and channels[0].ndim else 0
+    given = elements and header.interference and not len(header.interference) % (8 * elements)
+    others = np.frombuffer(header.interference, "<c8").reshape(elements, -1) if given else None
+    return Truth(symbols, channels, directions, others)
 
 
 def as_asked(applied: np.ndarray, asked: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from drivers.driver import Driver, RadioOptions, Setup, Traits
 from drivers.frontend import CHIP_SYNC, Capabilities, Frame, Schedule
-from drivers.iq.capturing import CapturingFrontEnd
+from drivers.iq.capturing import CapturingFrontEnd, for_captures
 from drivers.radios.adi.doctor import examine
 from drivers.radios.adi.kits import KITS
 from drivers.radios.adi.plan import KitPlan, Place
@@ -15,7 +15,9 @@ from drivers.radios.adi.report import describe
 from drivers.support.clock import AirClock
 from drivers.support.errors import EndOfStream, require
 from drivers.support.keys import Positive
+from drivers.support.numerics import ComplexArray, IntArray
 from drivers.waveform.pilots import pilots_digest
+from drivers.waveform.subcarriers import as_taps, response_of
 
 
 class KitOptions(RadioOptions):
@@ -60,14 +62,10 @@ class KitFrontEnd(CapturingFrontEnd):
             geometry=plan.geometry,
             limits=plan.limits,
             digital=not plan.kit.chips,
-            contiguous=False,
-            shortest_dwell=plan.receiver.shortest_capture,
             longest_dwell=plan.longest_capture,
             pilot_amplitude=setup.pilot_amplitude,
-            pilots_digest=pilots_digest([plan.pilots]),
+            pilots_digest=pilots_digest(setup.pilots(True)),
             chain_noise=found.chain_noise,
-            rolloff=plan.receiver.waveform.rolloff,
-            samples_per_symbol=float(plan.receiver.waveform.samples_per_symbol),
             symbol_rate_hz=plan.symbol_rate_hz,
             transmits=radio.transmitter is not None,
             real_time=not isinstance(place.clock, AirClock),
@@ -82,9 +80,10 @@ class KitFrontEnd(CapturingFrontEnd):
             },
             warnings=warnings,
         )
-        super().__init__(radio, plan.receiver, capabilities)
+        super().__init__(radio, plan.receiver, for_captures(capabilities, plan.receiver))
         self.bench, self._transmitter, self._restart_clock = place.bench, radio.transmitter, radio.restart_clock
-        self.true_channels = place.bench and place.bench.true_channels
+        self.true_channels = place.bench and self._true_channels
+        self.true_interference = place.bench and place.bench.true_interference
         self.true_directions = place.bench and place.bench.true_directions
 
     def capture(self, schedule: Schedule) -> Frame:
@@ -98,6 +97,14 @@ class KitFrontEnd(CapturingFrontEnd):
         if self.bench and self.bench.ended:
             raise EndOfStream(self.bench.ended)
         return frame
+
+    def _true_channels(self, symbols: IntArray) -> list[ComplexArray]:
+        """The emulator's taps are a sample apart. Soundings have theirs from their own subcarriers."""
+        assert self.bench
+        taps, offsets_hz = self.bench.true_channels(symbols), self.capabilities.subcarriers_hz
+        if offsets_hz is None:
+            return taps
+        return [as_taps(response_of(each, offsets_hz / (self.capabilities.symbol_rate_hz or 1))) for each in taps]
 
     def close(self) -> None:
         self._cleanup.close()

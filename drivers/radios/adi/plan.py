@@ -9,6 +9,7 @@ import numpy as np
 
 from drivers.array.geometry import LIGHT_SPEED, Geometry
 from drivers.driver import Setup
+from drivers.iq.capturing import AnyReceiver
 from drivers.radios.adi.boards import KitSettings
 from drivers.radios.adi.emulator.bench import Bench, BenchSettings
 from drivers.radios.adi.kits import KITS, Kit, explicit_uri
@@ -19,12 +20,15 @@ from drivers.radios.adi.tone_search import find_tone
 from drivers.radios.adi.transmitter import TransmitSettings
 from drivers.support.clock import AirClock, Clock, WallClock
 from drivers.support.errors import require
+from drivers.waveform.ofdm.receiver import OfdmReceiver
+from drivers.waveform.ofdm.srs import Srs
 from drivers.waveform.options import WaveformTable
 from drivers.waveform.pilotless import TONE_PLACE
 from drivers.world.air import Air
 
 _HIGHEST_DIRECT_HZ = 6e9
 _FASTEST_TRANSMITTER_HZ = 30.72e6
+_SRS_PERIOD = 3.0  # over the subcarrier spacing
 
 
 class KitPlan:
@@ -63,8 +67,22 @@ class KitPlan:
         )
         waveform = setup.waveform_or(WaveformTable(samples_per_symbol=kit.samples_per_symbol))
         self.symbol_rate_hz = kit.sample_rate_hz / waveform.samples_per_symbol
-        self.pilots = setup.pilots(True)[0]
-        self.receiver = setup.receiver(waveform, self.symbol_rate_hz, kit.carrier_hz)
+        require(
+            setup.sounding != "wifi", 'A kit cannot wait for a Wi-Fi packet. Record, or choose link.pilots = "srs".'
+        )
+        require(not frontend.coherent, "frontend.coherent is for CSI files and the simulator. Remove it.")
+        # A capture must span a whole period, so a kit's own SRS comes far more often than a phone's.
+        self._period_s = setup.ofdm.period_s or _SRS_PERIOD / (setup.ofdm.subcarrier_spacing_hz or 30e3)
+        self.pilots = setup.sent
+        self.receiver: AnyReceiver = (
+            setup.ofdm_receiver(kit.sample_rate_hz, kit.carrier_hz, self._period_s)
+            if setup.sounding
+            else setup.receiver(waveform, self.symbol_rate_hz, kit.carrier_hz)
+        )
+        require(
+            not setup.sounding or self.receiver.samples_needed(1) <= (kit.most_samples or 1 << 22),
+            f"A capture of a {kit.name} is too short to be sure of holding an SRS. Lower ofdm.period_s.",
+        )
         self._check_transmitter()
         self.longest_capture = kit.most_samples and self.receiver.symbols_within(kit.most_samples)
 
@@ -126,16 +144,22 @@ class KitPlan:
             if own
             else table.samples_per_symbol or (math.ceil(waveform.samples_per_symbol) if same_rate else 4)
         )
+        rate_hz = per_symbol * self.symbol_rate_hz
+        if self.setup.sounding:
+            rate_hz = min(self.kit.sample_rate_hz, _FASTEST_TRANSMITTER_HZ)
+            period = Srs(self.setup.ofdm, self.pilots.users, self.kit.sample_rate_hz).repeated(rate_hz, self._period_s)
+        else:
+            period = replace(waveform, samples_per_symbol=per_symbol).shape(
+                self.pilots.symbols(0, self.pilots.period or 1)
+            )
         return TransmitSettings(
             uri=addresses["frontend.sdr_uri" if own else "transmitter.uri"],
             channels=(1,) if own else tuple(range(self.pilots.users)),
             lo_hz=self.kit.if_hz if own else abs(self.kit.carrier_hz - (table.upconverter_lo_hz or 0)),
-            sample_rate_hz=per_symbol * self.symbol_rate_hz,
+            sample_rate_hz=rate_hz,
             gain_db=table.gain_db,
             mirrored=own or table.side == "lower",
-            period=replace(waveform, samples_per_symbol=per_symbol).shape(
-                self.pilots.symbols(0, self.pilots.period or 1)
-            ),
+            period=period,
             patience_s=self.setup.options.timeout_s,
         )
 
@@ -174,9 +198,12 @@ class KitPlan:
             geometry = replace(geometry, carrier_hz=self.kit.carrier_hz + settings.frequency_offsets_hz[0])
             settings = replace(settings, source=np.ones(1) if setup.pilotless == "tone" else self.pilots.codes[:, 0])
 
+        sounded = self.receiver.subcarriers.offsets_hz if isinstance(self.receiver, OfdmReceiver) else None
+        reach = None if sounded is None else float(abs(sounded).max() / self.symbol_rate_hz)
+
         def new_air() -> Air:
             world = setup.world(geometry, self.symbol_rate_hz)
-            return Air(world, self.receiver.waveform, impairments.delays(self.kit.chains))
+            return Air(world, self.receiver.waveform, impairments.delays(self.kit.chains), reach)
 
         return Bench(settings, new_air, clock, first_port)
 

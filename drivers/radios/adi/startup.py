@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from drivers.iq.capturing import AnyReceiver
 from drivers.radios.adi.radio import KitRadio
 from drivers.support.errors import RadioError
 from drivers.support.numerics import ComplexArray, RealArray
 from drivers.waveform.pilotless import PilotlessReceiver
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import Waveform
-from drivers.waveform.sync import Receiver
 
 _FLOOR_SAMPLES = 1 << 16
 _BRIEF_SAMPLES, _MOST_STALE = 2048, 4
@@ -51,9 +51,7 @@ def noise_density(samples: ComplexArray, waveform: Waveform) -> RealArray:
 
 
 class StartupCheck:
-    def __init__(
-        self, radio: KitRadio, receiver: Receiver | PilotlessReceiver, pilots: Pilots, taps: int, longest: int | None
-    ) -> None:
+    def __init__(self, radio: KitRadio, receiver: AnyReceiver, pilots: Pilots, taps: int, longest: int | None) -> None:
         """`longest` is the most symbols that one capture can hold."""
         self._probe_symbols = min(_PROBE_SYMBOLS, longest or _PROBE_SYMBOLS)
         self._radio, self._receiver, self._pilots, self._taps = radio, receiver, pilots, taps
@@ -122,7 +120,7 @@ class StartupCheck:
         if aligned.frequencies is None:
             return None
         offsets = aligned.frequencies - aligned.frequencies.mean()
-        known = self._pilots.is_pilot(aligned.code_phase, count, self._taps)
+        known = self._pilots.is_pilot(aligned.code_phase, len(aligned.samples), self._taps)
         regressors = aligned.reference
         if regressors is None:
             regressors = self._pilots.delayed(aligned.code_phase, count, self._taps, offsets)[known]

@@ -4,17 +4,18 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from drivers.radios.recording.recording import Hints, Recording, positive, side_by_side
+from drivers.radios.recording.axes import CLEARLY_LONGER, arranged, places_of
+from drivers.radios.recording.recording import Hints, Piece, Recording, end_to_end, positive, side_by_side
 from drivers.support.errors import require
 from drivers.support.files import in_number_order
 from drivers.support.limits import MAX_ELEMENTS
 from drivers.support.numerics import ComplexArray
 
-_CLEARLY_LONGER = 8  # an axis this many times the other is taken for time
 _RATE = re.compile(r"fs|sr|(rx_?)?(sample?|sampling)_?(rate|freq(uency)?)(_?hz)?|(rx_)?rate")
 _CARRIER = re.compile(r"fc|(cent(er|re)|carrier|rx)_?(freq(uency)?|hz)(_?hz)?|rx_lo")
 _PARTNERS = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("r", "i"), ("inphase", "quadrature"))
@@ -70,7 +71,7 @@ def _plain(name: str) -> str:
     return name.strip().replace(".", "/").strip("/")
 
 
-def _choose(path: Path, arrays: dict[str, Stored], variable: str | None) -> list[Stored]:
+def chosen(path: Path, arrays: dict[str, Stored], variable: str | None) -> list[Stored]:
     """Return one array, or several that each hold some channels."""
     joined, partner = dict(arrays), {}
     for name, real in list(arrays.items())[:MAX_ELEMENTS]:
@@ -98,7 +99,7 @@ def _choose(path: Path, arrays: dict[str, Stored], variable: str | None) -> list
             if not found:  # it may name a struct or a group
                 inside = {name: each for name, each in arrays.items() if _plain(name).startswith(f"{wanted}/")}
                 require(inside, f"{path} has no variable {variable!r}: {advice}")
-                return _choose(path, inside, None)
+                return chosen(path, inside, None)
         return [joined[name] for name in dict.fromkeys(names)]
     long = [name for name in names if max(joined[name].shape, default=0) > 16]
     wide = [name for name in long if sum(size > 1 for size in joined[name].shape) > 1]
@@ -118,7 +119,32 @@ def refuse_covariance(path: Path, square: ComplexArray) -> None:
         )
 
 
+def read_arranged(array: Stored, places: list[int | None], cuts: tuple[slice, ...]) -> ComplexArray:
+    """Read a part of an array whose axes have roles. The first roles are cut, and the last is I and Q."""
+    by_axis = dict(zip(places, cuts, strict=False))
+    part = array.read(tuple(by_axis.get(axis, slice(None)) for axis in range(len(array.shape))))
+    values = arranged(_values(part), places)
+    return values[..., 0] + 1j * (values[..., 1] if places[-1] is not None else 0)
+
+
+def _in_packets(path: Path, array: Stored, axes: str) -> Recording:
+    places = places_of(path, array.shape, axes, ("packet", "sample", "antenna", "iq"), time="sample")
+    packets, samples, channels = (1 if place is None else array.shape[place] for place in places[:3])
+    require(
+        samples > 1 and packets and 0 < channels <= MAX_ELEMENTS,
+        f"{path} is shaped {array.shape}. Check frontend.axes.",
+    )
+
+    def read(packet: int, first: int, end: int) -> ComplexArray:
+        return read_arranged(array, places, (slice(packet, packet + 1), slice(first, end)))[0]
+
+    like = Recording(samples=samples, channels=channels, read=partial(read, 0), packets=packets > 1)
+    return end_to_end(like, [Piece(partial(read, packet), samples, lost=samples) for packet in range(packets)])
+
+
 def _oriented(path: Path, array: Stored, hints: Hints, alone: bool) -> Recording:
+    if hints.axes:
+        return _in_packets(path, array, hints.axes)
     shape = array.shape
     axes = [axis for axis, size in enumerate(shape) if size > 1 or len(shape) <= 2]
     pairs = [axis for axis in (*axes[-1:], *axes) if shape[axis] == 2]
@@ -128,13 +154,14 @@ def _oriented(path: Path, array: Stored, hints: Hints, alone: bool) -> Recording
     require(
         len(axes) in (1, 2) and min(shape),
         f"{path} is shaped {shape}, but a recording is (samples, channels) or (channels, samples), with perhaps an "
-        "axis of length 2 for I and Q.",
+        'axis of length 2 for I and Q. Otherwise set frontend.axes or --axes, as in "sample,antenna,packet", or for '
+        'channel estimates "time,subcarrier,antenna".',
     )
     sizes = (*(shape[axis] for axis in axes), 1)[:2]
     if sizes[0] == sizes[1] <= MAX_ELEMENTS and iq is None:
         refuse_covariance(path, _values(array.read((slice(None),) * len(shape))).reshape(sizes))
     require(
-        hints.layout or max(sizes) >= _CLEARLY_LONGER * min(sizes),
+        hints.layout or max(sizes) >= CLEARLY_LONGER * min(sizes),
         f'{path} is shaped {shape}, and either axis could be time. Set frontend.layout or --layout to "samples-first" '
         'or "channels-first".',
     )
@@ -165,10 +192,16 @@ def _oriented(path: Path, array: Stored, hints: Hints, alone: bool) -> Recording
 
 
 def recording_of(path: Path, arrays: dict[str, Stored], hints: Hints, alone: bool) -> Recording:
-    """`arrays` are by their paths within the file. A lone number with a customary name gives the rate or carrier."""
+    """`arrays` are by their paths within the file."""
     arrays = {name: each for name, each in arrays.items() if each.is_numeric}
-    chosen = _choose(path, arrays, hints.variable)
-    recording = side_by_side([_oriented(path, each, hints, alone and len(chosen) == 1) for each in chosen], path.name)
+    own = chosen(path, arrays, hints.variable)
+    recording = side_by_side([_oriented(path, each, hints, alone and len(own) == 1) for each in own], path.name)
+    recording.sample_rate_hz, recording.carrier_hz = rate_and_carrier(arrays)
+    return recording
+
+
+def rate_and_carrier(arrays: dict[str, Stored]) -> tuple[float | None, float | None]:
+    """A lone number with a customary name gives each."""
 
     def stated(pattern: re.Pattern[str]) -> float | None:
         values = {
@@ -178,5 +211,4 @@ def recording_of(path: Path, arrays: dict[str, Stored], hints: Hints, alone: boo
         }
         return values.pop() if len(values) == 1 else None
 
-    recording.sample_rate_hz, recording.carrier_hz = stated(_RATE), stated(_CARRIER)
-    return recording
+    return stated(_RATE), stated(_CARRIER)

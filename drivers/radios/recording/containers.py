@@ -1,8 +1,8 @@
 """The arrays inside NumPy, MATLAB and HDF5 files."""
 
 import zipfile
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,13 @@ from drivers.support.limits import check_loadable
 _MOST_COMPRESSION = 100_000
 
 
+@dataclass(frozen=True)
+class Container:
+    arrays: dict[str, Stored]  # by their paths within the file
+    close: Callable[[], None] = lambda: None
+    named: bool = True
+
+
 def _mapped(path: Path, dtype: np.dtype, shape: tuple[int, ...], offset: int, fortran: bool) -> Stored:
     """The file is mapped anew for each slice, so memory stays flat however large it is."""
     return Stored(
@@ -28,10 +35,10 @@ def _mapped(path: Path, dtype: np.dtype, shape: tuple[int, ...], offset: int, fo
     )
 
 
-def open_npy(path: Path, hints: Hints, alone: bool) -> Recording:
+def _npy(path: Path) -> Container:
     array: Any = map_npy(path, pairs=True)
     stored = _mapped(path, array.dtype, array.shape, array.offset, not array.flags.c_contiguous)
-    return recording_of(path, {path.stem: stored}, replace(hints, variable=None), alone)
+    return Container({path.stem: stored}, named=False)
 
 
 def _member(path: Path, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Stored:
@@ -54,10 +61,10 @@ def _member(path: Path, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Sto
     return Stored(shape, dtype, lambda cut: whole()[cut])
 
 
-def open_npz(path: Path, hints: Hints, alone: bool) -> Recording:
+def _npz(path: Path) -> Container:
     with zipfile.ZipFile(path) as archive:
         arrays = {entry.filename.removesuffix(".npy"): _member(path, archive, entry) for entry in archive.infolist()}
-    return recording_of(path, arrays, hints, alone)
+    return Container(arrays)
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
@@ -73,20 +80,19 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
             yield from _flattened(f"{own}/{field}", each[field]) if field else _flattened(own, each)
 
 
-def open_mat(path: Path, hints: Hints, alone: bool) -> Recording:
+def _mat(path: Path) -> Container:
     import h5py
     import scipy.io
 
     if h5py.is_hdf5(path):
-        return open_hdf5(path, hints, alone, matlab=True)
+        return _hdf5(path, matlab=True)
     check_mat(path)
     # Names that begin with two underscores are MATLAB's own, such as the bytes behind its objects.
     variables = {name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")}
-    arrays = dict(each for name, value in variables.items() for each in _flattened(name, value))
-    return recording_of(path, arrays, hints, alone)
+    return Container(dict(each for name, value in variables.items() for each in _flattened(name, value)))
 
 
-def open_hdf5(path: Path, hints: Hints, alone: bool, matlab: bool = False) -> Recording:
+def _hdf5(path: Path, matlab: bool = False) -> Container:
     import h5py
 
     file, arrays = h5py.File(path, "r"), {}
@@ -110,11 +116,38 @@ def open_hdf5(path: Path, hints: Hints, alone: bool, matlab: bool = False) -> Re
     try:
         note("", file)
         file.visititems(note)
-        recording = recording_of(
-            path, {name: each for name, each in arrays.items() if "MATLAB_" not in name}, hints, alone
-        )
     except BaseException:
         file.close()
         raise
-    recording.close = file.close
-    return recording
+    return Container({name: each for name, each in arrays.items() if "MATLAB_" not in name}, file.close)
+
+
+_KINDS = (
+    (_npy, ".npy", b"\x93NUMPY"),
+    (_npz, ".npz", None),
+    (_mat, ".mat", b"MATLAB "),
+    (_hdf5, ".h5 .hdf5 .hdf .he5", b"\x89HDF\r\n"),
+)
+ENDINGS, STARTS = " ".join(kind[1] for kind in _KINDS), tuple(kind[2] for kind in _KINDS if kind[2])
+
+
+def container_of(path: Path) -> Container | None:
+    """Open a file by its first bytes, or else by its name's ending. None if it is of no such kind."""
+    with path.open("rb") as file:
+        head = file.read(16)
+    by_name = (read for read, endings, _ in _KINDS if path.suffix.lower() in endings.split())
+    read = next((read for read, _, start in _KINDS if start and head.startswith(start)), next(by_name, None))
+    return read(path) if read else None
+
+
+def open_container(path: Path, hints: Hints, alone: bool) -> Recording:
+    container = container_of(path)
+    assert container
+    try:
+        recording = recording_of(
+            path, container.arrays, hints if container.named else replace(hints, variable=None), alone
+        )
+    except BaseException:
+        container.close()
+        raise
+    return replace(recording, close=container.close)

@@ -12,6 +12,7 @@ from drivers.iq.opening import open_iq
 from drivers.radios.recording.datatypes import Datatype
 from drivers.radios.recording.formats import Hints, open_recording
 from drivers.radios.recording.recording import RecordingSource
+from drivers.radios.recording.series import USUAL_PERIOD_S
 from drivers.support.errors import InputError, require
 from drivers.support.keys import AnyCase
 
@@ -23,6 +24,7 @@ class RecordingOptions(RadioOptions):
     layout: Annotated[Literal["samples-first", "channels-first"], AnyCase] | None = None
     join: Annotated[Literal["channels", "time"], AnyCase] | None = None
     skip_bytes: Annotated[int, Field(ge=0)] | None = None
+    axes: str | None = None
 
 
 def _traits(options: RecordingOptions, has_waveform: bool, _: object) -> Traits:
@@ -36,12 +38,21 @@ def _open(setup: Setup) -> FrontEnd:
     options: RecordingOptions = setup.options
     paths = options.path if isinstance(options.path, list) else [options.path or Path()]
     hints = Hints(
-        options.variable, options.layout, options.channels, options.datatype, options.join, options.skip_bytes
+        options.variable,
+        options.layout,
+        options.channels,
+        options.datatype,
+        options.join,
+        options.skip_bytes,
+        options.axes,
     )
     described = setup.geometry(carrier_hz=DEFAULT_CARRIER_HZ)
     expected = described.elements + (setup.reference_channel is not None) if described else None
     recording = open_recording(paths, hints, expected)
-    if recording.channels < 2:
+    if recording.packets and (rate_hz := options.sample_rate_hz or recording.sample_rate_hz or setup.ofdm.bandwidth_hz):
+        apart = max(round((setup.ofdm.period_s or USUAL_PERIOD_S) * rate_hz), recording.gaps[0][0] + 1)
+        recording.gaps = [(row, number * apart) for number, (row, _) in enumerate(recording.gaps, 1)]
+    if recording.channels < 2 and not setup.sounding:
         recording.close()
         raise InputError(
             f"{paths[0]} has one channel, and an array needs at least two. "

@@ -10,7 +10,8 @@ import numpy as np
 
 from drivers.iq.heimdall import SYNC_WORD
 from drivers.radios.recording.arrays import refuse_covariance
-from drivers.radios.recording.containers import open_hdf5, open_mat, open_npy, open_npz
+from drivers.radios.recording.cards import card_of
+from drivers.radios.recording.containers import ENDINGS, STARTS, open_container
 from drivers.radios.recording.digital_rf import PATTERN, digital_rf_files, open_digital_rf
 from drivers.radios.recording.file_meta import open_file_meta, starts_with_header
 from drivers.radios.recording.joining import joined
@@ -27,10 +28,7 @@ from drivers.support.numerics import ComplexArray
 
 Opener = Callable[[Path, Hints, bool], Recording]  # the last says whether the file is the only one
 _FORMATS: tuple[tuple[Opener, str, tuple[bytes, ...]], ...] = (  # by name's ending, or else by first bytes
-    (open_npy, ".npy", (b"\x93NUMPY",)),
-    (open_npz, ".npz", ()),
-    (open_mat, ".mat", (b"MATLAB ",)),
-    (open_hdf5, ".h5 .hdf5 .hdf .he5", (b"\x89HDF\r\n",)),
+    (open_container, ENDINGS, STARTS),
     (lambda path, *_: open_wav(path), ".wav .rf64 .bw64", (b"RIFF", b"RF64", b"BW64")),
     (lambda path, *_: open_kraken_frames(path), "", (SYNC_WORD,)),
     (open_text, ".csv .tsv .txt", ()),
@@ -81,7 +79,7 @@ def files_of(path: Path) -> list[Path]:
 
 
 @contextmanager
-def _damage_named(path: Path) -> Iterator[None]:
+def damage_named(path: Path) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
@@ -93,10 +91,10 @@ def _damage_named(path: Path) -> Iterator[None]:
 
 def _guarded(path: Path, opener: Callable[[], Recording]) -> Recording:
     def read(first: int, end: int) -> ComplexArray:
-        with _damage_named(path):
+        with damage_named(path):
             return recording.read(first, end)
 
-    with _damage_named(path):
+    with damage_named(path):
         recording = opener()
     try:
         read(recording.samples - 1, recording.samples)
@@ -118,6 +116,7 @@ def _open(path: Path, hints: Hints, alone: bool) -> Recording:
     require(require_file(path), f"{path} is empty.")
     if starts_with_header(head := _head(path)):
         return open_file_meta(path, None, hints)
+    require(not card_of(path), f'{path} holds a Wi-Fi card\'s channel estimates. Set frontend.driver = "csi".')
     by_name = (opener for opener, endings, _ in _FORMATS if path.suffix.lower() in endings.split())
     by_content = (opener for opener, _, starts in _FORMATS if head.startswith(starts))
     return next(by_content, next(by_name, open_raw))(path, hints, alone)

@@ -29,6 +29,7 @@ class Recording:
     warnings: list[str] = field(default_factory=list)
     began_s: float | None = None  # by the clock of the program that wrote it
     first_element: int = 0  # of a larger array, of which this file holds a part
+    packets: bool = False  # its gaps lie between packets, whose times it does not give
     close: Callable[[], None] = lambda: None
 
 
@@ -42,6 +43,7 @@ class Hints:
     datatype: str | None = None
     join: str | None = None  # what several files add: "channels" or "time"
     skip_bytes: int | None = None  # of a raw file's header
+    axes: str | None = None  # of an array, as in "sample,antenna,packet"
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,7 @@ class RecordingSource(IqSource):
         self._recording, self.channels, self._row = recording, recording.channels, 0
         self.sample_rate_hz, self.carrier_hz = recording.sample_rate_hz, recording.carrier_hz
         self.positions_m, self.length, self.warnings = recording.positions_m, recording.samples, recording.warnings
+        self.packets = recording.packets
         self._rows, self._places = np.array([(0, 0), *recording.gaps, (recording.samples, 0)], np.int64).T
 
     def next_chunk(self) -> Chunk:

@@ -14,6 +14,7 @@ class SimulatedRadio:
     def __init__(self, air: Air, emissions: list[Emission | None], dead_symbols: float, converter: Converter) -> None:
         self._air, self._emissions, self._dead_symbols, self._converter = air, emissions, dead_symbols, converter
         self._time, self.true_directions = 0.0, air.world.directions
+        self.true_interference = air.world.interference
 
     def acquire(self, weights: ComplexArray, samples: int, idle: int = 0) -> Capture:
         world, per_symbol = self._air.world, self._air.waveform.samples_per_symbol
@@ -25,7 +26,7 @@ class SimulatedRadio:
         return Capture(digitised, start, clipped)
 
     def true_channels(self, symbols: IntArray) -> list[ComplexArray]:
-        return [self._truth.repeat(len(symbols), axis=0)]
+        return [each.repeat(len(symbols), axis=0) for each in self._truth]
 
     def close(self) -> None:
         self._emissions = []

@@ -23,7 +23,7 @@ class SimulatedFrontEnd:
     def __init__(self, world: World, capabilities: Capabilities, converter: Converter) -> None:
         self.capabilities = capabilities
         self._world, self._converter = world, converter
-        self.true_directions = world.directions
+        self.true_directions, self.true_interference = world.directions, world.interference
         self._time = self._sequence = 0
         self._drawn: dict[Scatter, list[_Drawn]] = {}
         self._data_tails = {group: world.data(group.taps - 1, group.users) for group in world.groups}

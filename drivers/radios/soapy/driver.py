@@ -13,7 +13,10 @@ from drivers.radios.soapy.source import SoapySource
 from drivers.radios.soapy.transmitter import Transmitter
 from drivers.radios.soapy.tuning import set_clocks, set_manual_gain, set_ports, tune
 from drivers.support.errors import require
+from drivers.waveform.ofdm.srs import Srs
 from drivers.waveform.options import WaveformTable
+
+_SRS_PERIOD_S = 0.01
 
 
 class SoapyOptions(RadioOptions):
@@ -43,7 +46,11 @@ def _check(setup: Setup) -> None:
         require(
             table.driver == "soapy", 'a SoapySDR device sends on its own outputs. Set transmitter.driver = "soapy".'
         )
-        require(setup.waveform or setup.pilotless, "[transmitter] needs a [waveform], to shape the pilot. Add one.")
+        require(setup.sounding != "wifi", "No Wi-Fi is sent. Remove [transmitter].")
+        require(
+            setup.waveform or setup.pilotless or setup.sounding,
+            "[transmitter] needs a [waveform], to shape the pilot. Add one.",
+        )
 
 
 class _Transmitting:
@@ -72,17 +79,23 @@ def _inputs(device: Device, wanted: int | None) -> int:
 def _outputs(setup: Setup, device: Device, family: Family) -> int:
     if not setup.transmitter:
         return 0
-    users, most = setup.pilots(True)[0].users, device("getNumChannels", TX)
+    users, most = setup.users, device("getNumChannels", TX)
     require(users <= most, f"The radio has {most} outputs, too few for {users} users.")
     return 2 if family.pairs_outputs and most == 2 else users
 
 
 def _transmitter(setup: Setup, table: TransmitterTable, device: Device, family: Family, outputs: int) -> Transmitter:
-    options, shape, pilots = setup.options, setup.waveform_or(WaveformTable()), setup.pilots(True)[0]
-    waveform = setup.receiver(shape, options.sample_rate_hz / shape.samples_per_symbol, options.carrier_hz).waveform
+    options, shape, pilots = setup.options, setup.waveform_or(WaveformTable()), setup.sent
+    if setup.sounding:
+        period = Srs(setup.ofdm, pilots.users, options.sample_rate_hz).repeated(
+            options.sample_rate_hz, setup.ofdm.period_s or _SRS_PERIOD_S
+        )
+    else:
+        receiver = setup.receiver(shape, options.sample_rate_hz / shape.samples_per_symbol, options.carrier_hz)
+        period = receiver.waveform.shape(pilots.symbols(0, pilots.period or 1))
     tune(device, family, TX, outputs, options.carrier_hz)
     set_ports(device, family, TX, pilots.users, options.carrier_hz, table.antenna)
-    return Transmitter(device, waveform.shape(pilots.symbols(0, pilots.period or 1)), outputs, table.gain_db)
+    return Transmitter(device, period, outputs, table.gain_db)
 
 
 def _stream_args(given: str | dict[str, Any]) -> dict[str, str]:

@@ -88,6 +88,7 @@ class Bench:
     def __init__(self, settings: BenchSettings, new_air: Callable[[], Air], clock: Clock, first_port: int = 0) -> None:
         self._settings, self._new_air, self._air, self.clock = settings, new_air, new_air(), clock
         self._errors, self.true_directions = self._air.world.response, self._air.world.directions
+        self._noise_rms = np.sqrt(np.mean(abs(self._errors) ** 2))
         self.ended: str | None = None
         self._origin_s, self._running = 0.0, False
         self._chips: dict[str, Adar1000] = {}
@@ -100,10 +101,12 @@ class Bench:
         ]()
         self._adc.fill = self._fill
         if settings.transmitter not in (None, "phaser"):
-            channels = 1 if settings.transmitter == "pluto" and self._air.world.tracked[0].users == 1 else 2
+            channels = (
+                1 if settings.transmitter == "pluto" and sum(each.users for each in self._air.world.tracked) == 1 else 2
+            )
             self._sender = Ad9361(channels=channels), dac_core("cf-ad9361-dds-core-lpc", channels)
             contexts["transmitter.uri"] = [*self._sender, idle := adc_core("cf-ad9361-lpc", channels)]
-            idle.fill = lambda samples: (np.zeros((channels, samples), complex), np.zeros(0, complex))
+            idle.fill = lambda samples: (np.zeros((channels, samples), complex), [])
             idle.passes = lambda: self._gate_is_open("transmitter.uri", 1)
         plutos = ["frontend.sdr_uri"] * (settings.kit == "phaser") + ["transmitter.uri"] * (
             settings.transmitter == "pluto"
@@ -309,7 +312,7 @@ class Bench:
         gain_db = phy.number("INPUT", channel, "hardwaregain") if manual else self._air.world.random.uniform(20, 40)
         return 12 * 10 ** ((gain_db - 30) / 20)
 
-    def _fill(self, samples: int) -> tuple[ComplexArray, ComplexArray]:
+    def _fill(self, samples: int) -> tuple[ComplexArray, list[ComplexArray]]:
         settings, per_symbol = self._settings, self._air.waveform.samples_per_symbol
         if not self._running and self._now() + samples / per_symbol + 2 > (self._air.world.length or np.inf):
             self._rewind()  # a walk goes round again for as long as no run has begun
@@ -345,7 +348,7 @@ class Bench:
         except EndOfStream as end:
             # iiod has no word for this. The air falls silent, and whoever owns the bench can ask why.
             self.ended = str(end)
-            chains, truth = np.sqrt(per_symbol) * world.noise(len(self._adc.scan) // 2, samples), np.zeros(0)
+            chains, truth = np.sqrt(per_symbol) * world.noise(len(self._adc.scan) // 2, samples), []
         self.clock.sleep(duration_s)
         chains += np.sqrt(settings.chain_noise * per_symbol) * world.noise(*chains.shape)
         for chain in range(len(chains)):
@@ -353,7 +356,7 @@ class Bench:
                 chains[chain] = np.sqrt(per_symbol) * world.noise(samples)
             chains[chain] *= self._counts_per_unit(chain)
         chains = chains.conj() if self._chips and settings.mirrored else chains
-        if settings.transmit_leak and awake and rates_agree and truth.size:
+        if settings.transmit_leak and awake and rates_agree and truth:
             chains = chains + self._leak(round(now * per_symbol), samples)
         return chains + (3 + 2j), truth  # with the LO's own leakage, at DC
 
@@ -378,7 +381,10 @@ class Bench:
     def true_channels(self, symbols: IntArray) -> list[ComplexArray]:
         """Return the channel behind the buffer last handed out, in units of the elements' mean noise."""
         assert self._adc.delivered_truth is not None
-        return [self._adc.delivered_truth.repeat(len(symbols), axis=0) / np.sqrt(np.mean(abs(self._errors) ** 2))]
+        return [each.repeat(len(symbols), axis=0) / self._noise_rms for each in self._adc.delivered_truth]
+
+    def true_interference(self, symbol: int) -> ComplexArray:
+        return self._air.world.interference(symbol) / self._noise_rms
 
     def close(self) -> None:
         for server in self.servers.values():

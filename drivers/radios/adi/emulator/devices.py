@@ -201,13 +201,13 @@ class Core(Device):
         self.queue_depth = 4
         self.enabled: list[int] | None = None  # scan indices, while a buffer is open
         self.samples = 0
-        self.queued: deque[tuple[ComplexArray, ComplexArray]] = deque()
+        self.queued: deque[tuple[ComplexArray, list[ComplexArray]]] = deque()
         self.cyclic = False
         self.playing: dict[int, ComplexArray] = {}  # by complex channel
-        self.fill: Callable[[int], tuple[ComplexArray, ComplexArray]] | None = None
+        self.fill: Callable[[int], tuple[ComplexArray, list[ComplexArray]]] | None = None
         self.passes: Callable[[], bool] = lambda: True  # whether its gate is open
         self.store: int | None = None  # the samples of a channel that the FPGA can hold
-        self.delivered_truth: ComplexArray | None = None
+        self.delivered_truth: list[ComplexArray] | None = None
 
     def read(self, key: Key) -> str:
         registers = {0x80000088: self.status, 0x80000008: self.scratch}
