@@ -17,6 +17,7 @@ from drivers.array.geometry import unit_vectors
 from drivers.frontend import FrontEnd
 from drivers.support.errors import EndOfStream, InputError, RadioError, UselessRecording, blaming, require
 from drivers.support.numerics import adjoint, raise_eigenvalues
+from drivers.waveform.pilots import Pilots
 from testbed.api.running import Progress, Source, link_to, one_blas_thread
 from testbed.assembly import scene
 from testbed.assembly.estimators import settle
@@ -40,8 +41,17 @@ def _measuring(experiment: Experiment) -> Iterator[FrontEnd]:
         try:
             yield front_end
         except (RadioError, EndOfStream) as error:
-            kind = UselessRecording if experiment.frontend.driver == "recording" else type(error)
+            kind = UselessRecording if experiment.frontend.driver in ("recording", "csi") else type(error)
             raise kind(" ".join([*front_end.capabilities.warnings, str(error)])) from error
+
+
+def _swept_pilots(experiment: Experiment, front_end: FrontEnd) -> list[Pilots]:
+    capabilities = front_end.capabilities
+    require(capabilities.subcarriers_hz is None, "statistics are measured with single-carrier pilots, not soundings.")
+    require(
+        capabilities.contiguous or len(experiment.tracked) == 1, "on captures, statistics are measured for one group."
+    )
+    return scene.pilots_of(experiment, not capabilities.contiguous)
 
 
 def _options(experiment: Experiment, progress: Progress | None) -> SweepOptions:
@@ -58,7 +68,7 @@ def calibrate_statistics(
     """Measure the covariances, told only each tracked group's users and taps; then the fading, unless it is stated."""
     experiment = load_experiment(load_experiment(experiment, settings, to_run=False), {"statistics.file": None})
     with one_blas_thread(), blaming(experiment.source), _measuring(experiment) as front_end:
-        pilots = scene.pilots_of(experiment, not front_end.capabilities.contiguous)
+        pilots = _swept_pilots(experiment, front_end)
         taps = [group.tap_count for group in experiment.tracked]
         calibration = measure_statistics(front_end, pilots or None, taps, _options(experiment, progress))
         assert calibration.statistics
@@ -131,8 +141,9 @@ def calibrate_array(experiment: Source, settings: Settings = ()) -> Calibration:
             "calibrating the array needs pilots, not a reference channel. Change link.pilots.",
         )
         with _measuring(experiment) as front_end:
+            groups = scene.pilots_of(experiment)[: None if experiment.takes_captures else 1]
             return measure_array(
-                front_end, next(iter(scene.pilots_of(experiment)), None), azimuth_deg, table.elevation_deg
+                front_end, Pilots.together(groups) if groups else None, azimuth_deg, table.elevation_deg
             )
 
 
@@ -142,7 +153,7 @@ def calibrate_groups(
     """Measure every tracked user alone. Returns the users of each proposed group, from 0, and the [[group]] tables."""
     experiment = load_experiment(experiment, settings)
     with one_blas_thread(), blaming(experiment.source), _measuring(experiment) as front_end:
-        pilots = scene.pilots_of(experiment, not front_end.capabilities.contiguous)
+        pilots = _swept_pilots(experiment, front_end)
         require(pilots, "grouping needs pilots, not a reference channel. Change link.pilots.")
         options = _options(experiment, progress)
         covariances = measure_users(
@@ -162,6 +173,7 @@ def statistics_from_run(run: Result | str | Path) -> Calibration:
     with one_blas_thread(), blaming("The run" if isinstance(run, Result) else run):
         for name, group in result.groups.items():
             factor, floor, amplitude = group.interference_factor, group.noise_floor, group.pilot_amplitude
+            require(group.subcarriers_hz is None, "it took soundings, and statistics are for single-carrier pilots.")
             if factor is None or floor is None or amplitude is None:
                 raise InputError('it was given its statistics, and learned none. Run with tracker.model = "follow".')
             require(group.summary["acquired_at"] is not None, f"{name} was never found, so nothing was learned of it.")

@@ -71,7 +71,7 @@ def replay(
     with one_blas_thread(), blaming(folder):
         fixed = [
             name
-            for name in ("array", "impairments", "channel", "room", "waveform", "transmitter", "seed")
+            for name in ("array", "impairments", "channel", "room", "waveform", "ofdm", "transmitter", "seed")
             if getattr(experiment, name) != getattr(original, name)
         ]
         require(not fixed, f"{', '.join(fixed)} cannot change in a replay: it describes the air that was recorded.")

@@ -69,6 +69,8 @@ def start_session(experiment: Experiment, capabilities: Capabilities, calibratio
     for group, own in zip(experiment.tracked, pilots, strict=False):
         # The paper's tracker tells taps apart by their statistics too.
         own.require_separable(group.tap_count if experiment.follows else 1, group.name or "")
+    if len(pilots) > 1 and not capabilities.contiguous:
+        Pilots.together(pilots).require_separable(max(each.tap_count for each in experiment.tracked), "the groups")
     return Session(experiment, capabilities, statistics, pilots, stale + warnings)
 
 

@@ -16,6 +16,8 @@ from testbed.estimation.estimator import Assignment, Estimator
 from testbed.estimation.paper import PaperOptions
 from testbed.estimation.plugged_in import PluggedInEstimator
 from testbed.estimation.setup import TrackerSetup
+from testbed.estimation.sounded_plug_in import SoundedPlugIn
+from testbed.estimation.wideband.estimator import WidebandEstimator
 from testbed.experiment.rules import check_following
 from testbed.experiment.schema import Experiment
 from testbed.support.plugins import estimator_named
@@ -38,6 +40,12 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
         table.adapt_block = not table.block
     streaming = min(63, settled.data.training or 20 if settled.data else 63) if settled.follows else 5
     capture = min(usual_capture(settled), capabilities.length or 1 << 30)
+    if sounded := capabilities.subcarriers_hz is not None:
+        _settle_soundings(settled, capabilities)
+    require(
+        sounded or not settled.sounded,
+        "the front end gives no soundings. Give a node the same link.pilots, and let a driver return raw IQ.",
+    )
     table.block = table.block or max(streaming if capabilities.contiguous else capture, capabilities.shortest_dwell)
     require(
         table.block >= capabilities.shortest_dwell,
@@ -50,14 +58,16 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
             "tracker.duration_s needs a symbol rate. Give frontend.sample_rate_hz, or tracker.symbols instead.",
         )
         table.symbols = None
-    elif not (table.symbols or capabilities.length) and walk_ends(settled):
+    elif not (table.symbols or capabilities.length) and (walk_ends(settled) or settled.frontend.driver == "recording"):
         table.duration_s = np.inf
     else:
         table.symbols = (
-            table.symbols or capabilities.length or 2000 * min(table.block, 400 if settled.pilotless else 50)
+            table.symbols
+            or capabilities.length
+            or 2000 * (table.block if sounded else min(table.block, 400 if settled.pilotless else 50))
         )
     usual = 8 if settled.link.pilots == "reference" else int(np.clip(630 // table.block, 2, 126))
-    if settled.follows:
+    if settled.follows and not sounded:
         usual = _settle_following(settled, capabilities)
     table.lookahead = table.lookahead or (usual if capabilities.contiguous else 1)
     most = elements if capabilities.digital else capabilities.chains
@@ -79,6 +89,17 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
         "data.decision_directed needs an unbroken stream, not captures. Remove it.",
     )
     return settled
+
+
+def _settle_soundings(experiment: Experiment, capabilities: Capabilities) -> None:
+    assert capabilities.subcarriers_hz is not None
+    sent, users = (
+        capabilities.shortest_dwell // len(capabilities.subcarriers_hz),
+        sum(each.users for each in experiment.tracked),
+    )
+    require(experiment.follows and not experiment.data, 'the node gives soundings. Set link.pilots = "srs" here too.')
+    require(sent == users, f"the front end sounds {sent} users, but {users} are tracked here. Make the two agree.")
+    experiment.tracker.block = capabilities.shortest_dwell
 
 
 def walk_ends(experiment: Experiment) -> bool:
@@ -178,7 +199,14 @@ def tracked_groups(
             options=copy.deepcopy(table.options or {}),
         )
         assignment = Assignment(name, setup, own, signal, table.beams, bool(table.adapt_block))
-        if statistics is not None:
+        if capabilities.subcarriers_hz is not None:
+            sounded = replace(setup, taps=1, subcarriers_hz=capabilities.subcarriers_hz)
+            assignment = replace(assignment, setup=sounded)
+            if experiment.tracker_name == "follow":
+                estimator = WidebandEstimator(assignment)
+            else:
+                estimator = SoundedPlugIn(experiment.tracker_name, kind, assignment, group.taps)
+        elif statistics is not None:
             estimator = kind(name, own, signal, statistics, index, _paper_options(experiment, own, statistics))
         elif experiment.tracker_name == "follow":
             estimator = kind(assignment)

@@ -9,6 +9,7 @@ from drivers.driver import Setup
 from drivers.frontend import FrontEnd
 from drivers.registry import DRIVERS, driver_named
 from drivers.support.errors import blaming, require
+from drivers.waveform.ofdm.options import SOUNDED, OfdmTable
 from testbed.assembly import scene
 from testbed.assembly.world import build_world, rays_carrier_hz
 from testbed.experiment.schema import Experiment
@@ -27,13 +28,15 @@ def setup_of(experiment: Experiment) -> Setup:
         transmitter=experiment.transmitter,
         impairments=experiment.impairments,
         pilots=partial(scene.sent_by_users, experiment),
-        taps=experiment.tracked[0].tap_count,
+        taps=max(group.tap_count for group in experiment.tracked),
         pilot_amplitude=scene.pilot_amplitude(experiment),
         reference_channel=link.reference_channel if link.pilots == "reference" else None,
         every_element=experiment.tracker.beams == "full",
         group_chains=sum(shares) if all(shares) else None,
         pilotless=experiment.pilotless,
         band_hz=(link.band_hz[0], link.band_hz[1]) if link.band_hz else None,
+        sounding=str(link.pilots) if link.pilots in SOUNDED else None,
+        ofdm=experiment.ofdm or OfdmTable(),
         world=partial(build_world, experiment),
     )
 

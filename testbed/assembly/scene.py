@@ -60,7 +60,7 @@ def pilots_of(
     """Return each tracked group's pilots, or nothing where the known signal comes with each frame."""
     link, tracked = experiment.link, experiment.tracked
     captures = experiment.takes_captures if captures is None else captures
-    if link.pilots == "reference" or experiment.pilotless:
+    if link.pilots == "reference" or experiment.pilotless or experiment.sounded:
         return []
     payload = None
     if data := experiment.data:
@@ -71,14 +71,18 @@ def pilots_of(
             "data.training must be at least as long as the taps. Raise it.",
         )
         payload = Payload(Constellation(data.modulation), training, symbols, data.seed, cyclic=captures)
-    most = max(group.users for group in tracked)
+    # A stream's groups share the codes, each under a scrambling of its own. A capture's pilots must repeat instead.
+    counts = [group.users for group in tracked]
+    most = sum(counts) if captures else max(counts)
     with blaming("link.pilots"):
         if recorded:
-            codes = max(recorded, key=lambda each: each.shape[1])
+            codes = np.hstack(recorded) if captures else max(recorded, key=lambda each: each.shape[1])
         elif isinstance(link.pilots, Path):
             codes = read_codes(link.pilots, most)
         else:
             codes = kasami_codes(most) if link.pilots == "kasami" else zadoff_chu_codes(most, link.pilot_length)
+    if captures:
+        return [Pilots(own, None, payload) for own in np.split(codes, np.cumsum(counts)[:-1], axis=1)]
     return [
         Pilots(codes[:, most - group.users :], index if len(tracked) > 1 else None, payload)
         for index, group in enumerate(tracked)
@@ -87,6 +91,8 @@ def pilots_of(
 
 def sent_by_users(experiment: Experiment, captures: bool | None = None) -> list[Pilots]:
     """Return what a simulated user, or a radio's own transmitter, sends."""
+    if experiment.sounded:
+        return [Pilots(np.ones((1, group.users), complex)) for group in experiment.tracked]
     kind = experiment.pilotless
     return [Pilots(sent_without_pilot(kind))] if kind else pilots_of(experiment, captures)
 

@@ -7,6 +7,7 @@ import numpy as np
 from drivers.array.geometry import Geometry, unit_vectors
 from drivers.support.errors import blaming, require
 from drivers.support.limits import MAX_STATES
+from drivers.support.numerics import RealArray
 from drivers.waveform.options import WaveformTable
 from drivers.world.cdl import cdl_rays
 from drivers.world.fading import FadingProcess, GaussMarkov, Jakes, Trace
@@ -20,7 +21,12 @@ from testbed.assembly.scene import usual_capture
 from testbed.experiment.schema import Experiment, Group
 
 
-def build_world(experiment: Experiment, geometry: Geometry | None, symbol_rate_hz: float | None) -> World:
+def build_world(
+    experiment: Experiment,
+    geometry: Geometry | None,
+    symbol_rate_hz: float | None,
+    subcarriers_hz: RealArray | None = None,
+) -> World:
     channel = experiment.channel
     require(
         geometry or channel.trace,
@@ -41,7 +47,7 @@ def build_world(experiment: Experiment, geometry: Geometry | None, symbol_rate_h
             length = min(ends, length or ends)
         elif group.walks:
             with blaming(f"group {group.name!r}"):
-                walk = _walk(experiment, group, geometry, symbol_rate_hz, random)
+                walk = _walk(experiment, group, geometry, symbol_rate_hz, random, subcarriers_hz)
             scatter = _on_elements(group, geometry.elements if geometry else 0, walk)
             if walk.length is not None and walk.length < (length or np.inf):
                 length, ending = walk.length, "The walk has ended."
@@ -99,6 +105,7 @@ def _walk(
     geometry: Geometry | None,
     symbol_rate_hz: float | None,
     random: np.random.Generator,
+    subcarriers_hz: RealArray | None,
 ) -> Walk:
     require(geometry, "paths need a geometry. Give array.elements, array.rows and array.columns, or array.positions.")
     require(symbol_rate_hz, "a walk takes seconds, so it needs a rate. Give frontend.sample_rate_hz.")
@@ -117,9 +124,14 @@ def _walk(
             velocity = group.speed_m_s * unit_vectors(heading_deg, 0)[0]
             paths.append(cdl_rays(group.cdl, group.delay_spread_s, velocity, geometry.carrier_hz, random))
     rolloff, table = (experiment.waveform or WaveformTable()).rolloff, experiment.tracker
-    walkers = [Walker(rays, geometry, group.tap_count, symbol_rate_hz, rolloff, group.shadow_s) for rays in paths]
+    walkers = [
+        Walker(rays, geometry, group.tap_count, symbol_rate_hz, rolloff, group.shadow_s, subcarriers_hz)
+        for rays in paths
+    ]
     run_s = table.duration_s or (table.symbols or np.inf) / symbol_rate_hz
-    if experiment.takes_captures and table.symbols and not table.duration_s:
+    if experiment.sounded and not table.duration_s:
+        run_s = np.inf
+    elif experiment.takes_captures and table.symbols and not table.duration_s:
         run_s += table.symbols / (table.block or usual_capture(experiment)) * experiment.impairments.dead_time_s
     return Walk(walkers, symbol_rate_hz, run_s)
 

@@ -53,6 +53,9 @@ def _write_matlab(result: Result, out: Path) -> None:
     summary["warnings"] = np.array(result.summary["warnings"], object)
     with replacing(out) as file:
         variables = _for_matlab(result.arrays()) | {"summary": summary, "summary_json": json.dumps(result.summary)}
+        for index, group in enumerate(result.groups.values()):
+            if group.subcarriers_hz is not None:
+                variables["frequency_response" + f"_{index}" * bool(index)] = group.frequency_response()
         savemat(file, variables, long_field_names=True, do_compression=True, oned_as="column")
 
 
@@ -65,12 +68,16 @@ def _time_series(result: Result) -> list[dict[str, Any]]:
         for user in range(group.channel.shape[1]):
             own = group.channel[:, user : user + 1]
             columns = {"symbol": times, "time_s": group.time_s, "predicted_mse_db": decibels(curves.predicted[stretch])}
+            if group.user_predicted_mse is not None and own.shape != group.channel.shape:
+                columns["predicted_mse_db"] = decibels(group.user_predicted_mse[:, user].astype(float))
+            if np.isfinite(curves.predicted_high).any():
+                columns["predicted_high_db"] = decibels(curves.predicted_high[stretch])
             columns["power_db"] = decibels(np.sum(abs(own.astype(complex)) ** 2, axis=(1, 2, 3)))
             if group.true_channel is not None:
-                rows = by_row(own, group.true_channel[:, user : user + 1], 1.0, result.experiment.takes_captures)
+                rows = by_row(own, group.true_channel[:, user : user + 1], 1.0, result.phase_is_free)
                 columns["measured_mse_db"] = decibels(rows["error"])
                 columns["beamforming_loss_db"] = -decibels(rows["caught"][:, 0])
-            for field in ("azimuth_deg", "azimuth_std_deg", "elevation_deg", "doppler_hz", "power_db"):
+            for field in ("azimuth_deg", "azimuth_std_deg", "elevation_deg", "doppler_hz", "power_db", "delay_s"):
                 if (paths := getattr(group, f"path_{field}")) is not None:
                     columns[f"path_{field}"] = paths[:, user, 0]
             if group.true_azimuth_deg is not None:

@@ -68,7 +68,7 @@ def finish(
 
 
 def _is_endless(experiment: Experiment) -> bool:
-    from_files = experiment.frontend.driver == "recording" or experiment.channel.trace
+    from_files = experiment.frontend.driver in ("recording", "csi") or experiment.channel.trace
     ends = from_files or walk_ends(experiment) or any(group.rays for group in experiment.group)
     return experiment.tracker.duration_s == math.inf and not ends
 

@@ -102,7 +102,7 @@ def _curves(result: Result) -> dict[str, Any]:
     """Return the NMSE over stretches of the run, and quantiles of the beamforming loss after its first fifth."""
     if result.true_channel is None or not (known := np.isfinite(result.true_channel[:, 0, 0, 0])).any():
         return {}
-    rows = by_row(result.channel[known], result.true_channel[known], 1.0, result.experiment.takes_captures)
+    rows = by_row(result.channel[known], result.true_channel[known], 1.0, result.phase_is_free)
     times = result.symbol if result.time_s is None else result.time_s
     stretches = np.array_split(np.arange(known.sum()), min(known.sum(), 60))
     losses = -decibels(rows["caught"][known.sum() // 5 :])

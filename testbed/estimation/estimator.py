@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
+
 from drivers.frontend import Capabilities, Frame
 from drivers.support.numerics import ComplexArray, IntArray, RealArray
 from drivers.waveform.known import KnownSignal
@@ -13,6 +15,10 @@ ONE_CHAIN_ON_CAPTURES = (
     "One chain sees each beam in a capture of its own, so the phases between beams drift unseen and the "
     "true error exceeds the predicted one. Use two chains or more."
 )
+
+
+def user_names(group: str, users: int) -> list[str]:
+    return [group] if users == 1 else [f"user {user + 1} of {group}" for user in range(users)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +44,16 @@ class Estimates:
     innovation_energy: RealArray
     innovation_dimensions: IntArray
     paths: RealArray | None = None  # (rows, users, paths, 3 + dimensions): dB, hertz, a deviation, and cosines
-    found: bool | None = None  # whether every user is held after the last row, if the tracker can tell
+    # The rest is after the last row.
+    users_found: list[bool] | None = None  # if the tracker can tell
+    user_errors: RealArray | None = None  # the predicted ‖h − ĥ‖² of each user
+    high_error: float = np.nan  # an upper limit of their mean
+    path_delays_s: RealArray | None = None  # (users, paths)
+    missed: tuple[float, float] = (0.0, 0.0)  # the power of a sounding less its prediction, and its own
+
+    @property
+    def found(self) -> bool | None:
+        return None if self.users_found is None else all(self.users_found)
 
 
 @dataclass(frozen=True)
@@ -78,6 +93,9 @@ class Estimator(Protocol):
         """Return the weights (sets, elements, chains) of a frame that is expected at `start`."""
 
     def use(self, frame: Frame) -> list[Estimates]: ...
+
+    def predict(self, symbols: float) -> ComplexArray | None:
+        """Return the channel so long after the newest estimate, or None if the tracker can only hold that."""
 
     def detections(self) -> list[Detection]:
         """Hand over the payloads that were equalised since the last call."""

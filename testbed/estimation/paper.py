@@ -149,6 +149,9 @@ class PaperEstimator:
             for each in estimates
         ]
 
+    def predict(self, symbols: float) -> ComplexArray | None:
+        return None
+
     def detections(self) -> list[Detection]:
         return self._tracker.detector.take() if self._tracker.detector else []
 

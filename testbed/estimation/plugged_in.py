@@ -28,7 +28,8 @@ class PluggedInEstimator:
     def __init__(self, name: str, make: Callable[..., Any], assignment: Assignment) -> None:
         setup, self._signal = assignment.setup, assignment.signal
         self._name, self._make, self._setup, self._limits = name, make, setup, assignment.capabilities.limits
-        self.shape, self.block, self.warnings = (setup.users, setup.taps, setup.elements), setup.block, list[str]()
+        self.shape = self._told_shape = setup.users, setup.taps, setup.elements
+        self.block, self.warnings = setup.block, list[str]()
         self._payloads = Payloads(self._signal.pilots) if self._signal.pilots and self._signal.pilots.payload else None
         self._noise = 1.0  # of a beam of unit norm, as the last pilots showed it
         self._loudest = 0.0  # the most power that such a beam has caught
@@ -55,7 +56,7 @@ class PluggedInEstimator:
         with self._calling("__init__"):
             self._tracker = self._make(self._setup)
         self._time: int | None = None  # the first symbol that the tracker has not been told of
-        self._channel, self._error = np.zeros(self.shape, complex), np.nan
+        self._channel, self._errors = np.zeros(self._told_shape, complex), np.full(self._setup.users, np.nan)
 
     def repetition(self) -> Repetition | None:
         return None
@@ -68,12 +69,18 @@ class PluggedInEstimator:
         known = self._signal.expected(start, blocks * self.block)[1].reshape(blocks, -1)
         weights = np.empty((blocks, *shape), complex)
         for index in range(blocks):
-            if self._pilot_symbols(known[index]).size:
-                with self._calling("next_weights"):
-                    weights[index] = self._checked(self._tracker.next_weights(), shape)
-            else:
-                weights[index] = self._data_beams()
+            weights[index] = self._next_weights() if self._pilot_symbols(known[index]).size else self._data_beams()
         return self._limits.realise(weights)
+
+    def _next_weights(self) -> ComplexArray:
+        with self._calling("next_weights"):
+            return self._checked(self._tracker.next_weights(), (self._setup.elements, self._setup.chains))
+
+    def predict(self, symbols: float) -> ComplexArray | None:
+        if not hasattr(self._tracker, "predict"):
+            return None
+        with self._calling("predict"):
+            return self._checked(self._tracker.predict(symbols / (self._setup.symbol_rate_hz or 1)), self._told_shape)
 
     def _data_beams(self) -> ComplexArray:
         """Return the beams that catch the most of the estimate."""
@@ -112,11 +119,12 @@ class PluggedInEstimator:
             self._skip_to(frame.start + int(end))
             self._read()
             channels.append(self._channel)
-            errors.append(self._error)
+            errors.append(self._errors.mean())
         stacked, none = np.array(channels), np.zeros(len(ends), int)
         if self._payloads:
             self._equalise(self._payloads, frame, known, weights, stacked, turns)
-        return [Estimates(frame.start + ends - 1, ends - firsts, stacked, np.array(errors), none, none)]
+        rows = frame.start + ends - 1, ends - firsts, stacked, np.array(errors)
+        return [Estimates(*rows, none, none, user_errors=self._errors)]
 
     def _check_divergence(self, samples: ComplexArray, sent: ComplexArray, beams: ComplexArray, symbol: int) -> None:
         """No sound estimate foretells far more than was ever heard, in these beams or over all the elements."""
@@ -146,12 +154,12 @@ class PluggedInEstimator:
 
     def _read(self) -> None:
         with self._calling("channel"):
-            channel = self._checked(self._tracker.channel, self.shape)
+            channel = self._checked(self._tracker.channel, self._told_shape)
             self._channel = channel / max(abs(channel).max() / _LARGEST, 1)
         with self._calling("error_covariance"):
             if (covariance := getattr(self._tracker, "error_covariance", None)) is not None:
-                covariance = self._checked(covariance, (*self.shape, self.shape[2]))
-                self._error = np.einsum("klnn", covariance).real.sum() / self.shape[0]
+                covariance = self._checked(covariance, (*self._told_shape, self.shape[2]))
+                self._errors = np.einsum("klnn->k", covariance).real
 
     def _equalise(
         self,
@@ -174,7 +182,7 @@ class PluggedInEstimator:
 
     def conclude(self, tracked: int, gap: int) -> Conclusion:
         fields = {"cached_share": 0.0, "states": None, "fading": {"model": self._name}}
-        return Conclusion(self._error, fields, warnings=list(self.warnings))
+        return Conclusion(float(self._errors.sum()) / self.shape[0], fields, warnings=list(self.warnings))
 
 
 def _noise_power(samples: ComplexArray, regressors: ComplexArray, weights: ComplexArray) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drivers.array.geometry import Geometry
-from drivers.support.numerics import ComplexArray
+from drivers.support.numerics import ComplexArray, RealArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,6 +21,7 @@ class TrackerSetup:
     subarrays: bool = False  # each chain hears only its own elements, and the other weights are ignored
     seed: int = 0
     options: dict[str, Any] = field(default_factory=dict)  # the table [tracker.options]
+    subcarriers_hz: RealArray | None = None  # for a tracker that takes soundings
 
     def dft_beams(self, oversampling: int = 1) -> ComplexArray:
         """Return unit beams (elements, beams): of two dimensions on a full grid, else over the elements' numbers."""

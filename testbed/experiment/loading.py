@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from drivers.support.errors import InputError, blaming
 from drivers.support.files import read_text
 from drivers.support.keys import Table
+from drivers.waveform.ofdm.options import SOUNDED, unsupported
 from testbed.experiment.rules import check_rules
 from testbed.experiment.schema import Experiment
 from testbed.experiment.spelling import suggestion
@@ -30,7 +31,7 @@ _PATH_KEYS = (
     "statistics.learn_from",
     "link.pilots",
 )
-_PILOT_NAMES = ("kasami", "zadoff-chu", "reference", "tone", "unknown")
+_PILOT_NAMES = ("kasami", "zadoff-chu", "reference", "tone", "unknown", *SOUNDED)
 _BUILT_IN = files("testbed.experiment") / "builtin"
 
 
@@ -66,6 +67,8 @@ def load_experiment(
         changes = settings if isinstance(settings, Mapping) else dict(map(parse_setting, settings))
         for key, value in changes.items():
             _assign(document, key, value)
+        if refusal := unsupported(document.get("ofdm")):
+            raise InputError(refusal)
         try:
             experiment = Experiment.model_validate(document)
         except ValidationError as error:

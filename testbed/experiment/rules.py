@@ -99,11 +99,11 @@ def check_rules(experiment: Experiment, to_run: bool) -> None:
             and not experiment.takes_captures,
             'link.pilots = "reference" gives one known signal: track one user, without [data] or [waveform].',
         )
-    if experiment.takes_captures:
-        require(
-            len(experiment.tracked) == 1,
-            "separate captures need repeating pilots, so only one group can have track = true.",
-        )
+    _check_soundings(experiment)
+    require(
+        len(experiment.tracked) == 1 or not (experiment.takes_captures and experiment.data),
+        "[data] on separate captures is for one group. Remove it, or track one.",
+    )
     if link.band_hz:
         require(experiment.pilotless, 'link.band_hz is for link.pilots = "tone" or "unknown". Give waveform.offset_hz.')
         require(link.band_hz[0] < link.band_hz[1], f"link.band_hz is {link.band_hz}. Write [low, high].")
@@ -126,6 +126,23 @@ def check_rules(experiment: Experiment, to_run: bool) -> None:
             "publish.address is open to other computers, and GNU Radio has no keys. "
             "Use 127.0.0.1, or set publish.insecure = true.",
         )
+
+
+def _check_soundings(experiment: Experiment) -> None:
+    pilots, users = experiment.link.pilots, sum(group.users for group in experiment.tracked)
+    if not experiment.sounded:
+        require(not experiment.ofdm, '[ofdm] is for link.pilots = "srs" or "wifi", and for CSI files. Choose one.')
+        return
+    require(
+        experiment.frontend.driver != "csi" or pilots in ("kasami", "srs", "wifi"),
+        "a CSI file holds estimates, and needs no link.pilots. Remove the key.",
+    )
+    require(
+        pilots != "wifi" or users == 1 or experiment.frontend.driver == "csi",
+        'link.pilots = "wifi" does not tell senders apart. Track one user.',
+    )
+    require(not experiment.data, "[data] needs single-carrier pilots, not soundings. Remove it.")
+    require(experiment.follows, 'tracker.model = "statistics" needs single-carrier pilots. Choose "follow".')
 
 
 def _check_group(group: Group, key: str) -> None:

@@ -10,6 +10,7 @@ from drivers.driver import Traits, TransmitterTable
 from drivers.registry import DRIVERS, BuiltInOptions
 from drivers.support.keys import AnyCase, Count, Decibels, Elements, Index, Positive, Table, folded
 from drivers.support.limits import MAX_FRAME_SYMBOLS, MAX_TAPS, MAX_USERS
+from drivers.waveform.ofdm.options import SOUNDED, OfdmTable
 from drivers.waveform.options import WaveformTable
 from drivers.world.impairments import ImpairmentsTable
 from drivers.world.room import Point, RoomTable
@@ -60,7 +61,7 @@ class LinkTable(Table):
     doppler: Doppler | None = None
     damping: Annotated[float, Field(gt=0, le=100)] = 0.5
     pilots: Annotated[
-        Annotated[Literal["kasami", "zadoff-chu", "reference", "tone", "unknown"], AnyCase] | Path,
+        Annotated[Literal["kasami", "zadoff-chu", "reference", "tone", "unknown", "srs", "wifi"], AnyCase] | Path,
         Field(union_mode="left_to_right"),
     ] = "kasami"
     pilot_length: Annotated[int, Field(ge=2, le=1 << 16)] = 63
@@ -85,6 +86,7 @@ class TrackerTable(Table):
     max_estimates: Annotated[int, Field(ge=2)] = 4096
     rank_cut: Annotated[float, Field(ge=1e-15, lt=1)] | None = None
     score: bool = True
+    ahead_s: Positive | None = None
 
 
 class DataTable(Table):
@@ -161,6 +163,7 @@ class Experiment(Table):
     frontend: FrontEndTable = FrontEndTable()
     transmitter: TransmitterTable | None = None
     waveform: WaveformTable | None = None
+    ofdm: OfdmTable | None = None
     impairments: ImpairmentsTable = ImpairmentsTable()
     channel: ChannelTable = ChannelTable()
     room: RoomTable | None = None
@@ -182,7 +185,7 @@ class Experiment(Table):
     def tracker_name(self) -> str:
         """One group of which nothing is known decides for all, since it is the others' interference."""
         described = all(group.sectors for group in self.tracked) or self.statistics.file or self.statistics.learn_from
-        return self.tracker.model or ("statistics" if described else "follow")
+        return self.tracker.model or ("statistics" if described and not self.sounded else "follow")
 
     @property
     def follows(self) -> bool:
@@ -192,6 +195,11 @@ class Experiment(Table):
     @property
     def pilotless(self) -> str | None:
         return str(self.link.pilots) if self.link.pilots in ("tone", "unknown") else None
+
+    @property
+    def sounded(self) -> bool:
+        """Whether the channel is measured on subcarriers."""
+        return self.link.pilots in SOUNDED or self.frontend.driver == "csi"
 
     @property
     def source(self) -> str:
@@ -207,7 +215,7 @@ class Experiment(Table):
         """Of a node or a plug-in nothing is known until it is opened."""
         driver = DRIVERS.built_in.get(self.frontend.driver)
         return (
-            driver.traits(self.frontend, bool(self.waveform or self.pilotless), self.impairments)
+            driver.traits(self.frontend, bool(self.waveform or self.pilotless or self.sounded), self.impairments)
             if driver
             else Traits()
         )

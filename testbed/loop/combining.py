@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from drivers.frontend import Frame
+from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, adjoint
 from drivers.waveform.known import KnownSignal
 from testbed.loop.session import Member, Session
@@ -34,7 +35,7 @@ class _GroupCombiner:
         """Return (samples, users)."""
         chains, digital = self._member.group.chains, frame.elements is not None
         samples = (frame.samples[:, chains] if frame.elements is None else frame.elements).astype(complex)
-        regressors, known = self._signal.of(frame)
+        regressors, known = self._signal.of(self._member.frame or frame)
         outputs = []
         for index, first in enumerate(range(0, len(samples), frame.block)):
             own = slice(first, first + frame.block)
@@ -56,6 +57,7 @@ class Combiner:
     """Gives its sinks each frame and the users' signals in it, (samples, users of all groups)."""
 
     def __init__(self, session: Session) -> None:
+        require(session.capabilities.subcarriers_hz is None, "Soundings hold no signal to combine. Leave that out.")
         capabilities, self._groups = session.capabilities, [_GroupCombiner(member) for member in session.members]
         self.sinks: list[Callable[[Frame, ComplexArray], None]] = []
         self.samples_per_symbol = capabilities.samples_per_symbol if capabilities.digital else 1.0

@@ -1,12 +1,14 @@
 """Records of a run whose memory does not grow with its length."""
 
 import copy
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from drivers.support.numerics import IntArray, RealArray
 
 _BINS = 4096
+Item = TypeVar("Item")
 
 
 def steady_mean(values: RealArray, spans: IntArray) -> float | None:
@@ -80,3 +82,17 @@ class Thinned:
 
     def kept(self) -> tuple[IntArray, np.ndarray]:
         return self._symbols[: self._count], self._rows[: self._count]
+
+
+class Sampled(Generic[Item]):
+    """Half of `cap` to `cap` items, evenly spread over all that were offered."""
+
+    def __init__(self, cap: int) -> None:
+        self._cap, self._stride, self._offered, self.items = cap, 1, 0, list[Item]()
+
+    def wants_next(self) -> bool:
+        """Count an offer, and say whether to add it to `items`."""
+        if len(self.items) >= self._cap:
+            self._stride, self.items = 2 * self._stride, self.items[::2]
+        self._offered += 1
+        return (self._offered - 1) % self._stride == 0

@@ -70,7 +70,7 @@ class Loop:
             else:
                 if frame is not None:
                     return self._session.step()
-                recorded = self._session.experiment.frontend.driver == "recording"
+                recorded = self._session.experiment.frontend.driver in ("recording", "csi")
                 nothing = (UselessRecording if recorded else RadioError)(
                     " ".join([*self._session.warnings, f"Nothing was tracked: {self._session.why_nothing()}"])
                 )

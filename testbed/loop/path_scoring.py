@@ -14,13 +14,14 @@ class PathScorer:
     def __init__(self, aperture: Aperture | None, rows: int, block: int, shape: tuple[int, ...]) -> None:
         self._aperture = aperture
         self._kept = Thinned(rows, (shape[0], shape[1] + 1, shape[2]), block, np.float32)  # the truth comes last
-        self._errors, self.newest_azimuth_deg = Binned(3, block), np.nan
+        self._delays = Thinned(rows, shape[:2], block, np.float32)
+        self._errors, self.newest_azimuth_deg = Binned(3, block), np.full(shape[0], np.nan)
 
     def add(self, estimates: Estimates, tracked: IntArray, truth: tuple[IntArray, RealArray] | None) -> None:
         paths, aperture = estimates.paths, self._aperture
         assert paths is not None
         if aperture:
-            self.newest_azimuth_deg = float(aperture.angles_deg(paths[-1, 0, 0, 3:])[0])
+            self.newest_azimuth_deg = aperture.angles_deg(paths[-1, :, 0, 3:])[0]
         true = np.full_like(paths[:, :, :1], np.nan)
         if truth is not None and aperture:
             _, own, theirs = np.intersect1d(estimates.symbols, truth[0], assume_unique=True, return_indices=True)
@@ -29,6 +30,8 @@ class PathScorer:
             columns = estimates.spans, np.isfinite(squares).sum(axis=1), np.nansum(squares, axis=1)
             self._errors.add(tracked, estimates.symbols, np.stack(columns, axis=1))
         self._kept.add(tracked, estimates.symbols, np.concatenate([paths, true], axis=2))
+        delays = np.nan if estimates.path_delays_s is None else estimates.path_delays_s
+        self._delays.add(tracked, estimates.symbols, np.broadcast_to(delays, paths.shape[:3]))
 
     def direction_error_deg(self) -> float | None:
         spans, counts, squares = self._errors.filled()[1].T
@@ -47,6 +50,7 @@ class PathScorer:
             "path_elevation_deg": elevation[:, :, used],
             "path_doppler_hz": rows[:, :, used, 1],
             "path_power_db": rows[:, :, used, 0],
+            "path_delay_s": self._delays.kept()[1][chosen][:, :, used],
         }
         if np.isfinite(azimuth[:, :, -1]).any():
             arrays |= {"true_azimuth_deg": azimuth[:, :, -1], "true_elevation_deg": elevation[:, :, -1]}

@@ -74,6 +74,8 @@ class Result(Outcome):
                 )
             groups = {}
             for index, (name, own) in enumerate(summary["groups"].items()):
+                unknown = np.nan * arrays[_key("curve_predicted", index)]
+                arrays.setdefault(_key("curve_predicted_high", index), unknown)  # earlier releases had none
                 curves = Curves(*(arrays[_key(f"curve_{each.name}", index)] for each in fields(Curves)))
                 stored = {each: arrays[_key(each, index)] for each in _ARRAYS if _key(each, index) in arrays}
                 groups[name] = GroupResult(summary=own, curves=curves, **stored)

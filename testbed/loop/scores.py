@@ -5,7 +5,9 @@ Estimates and true channels are (rows, users, taps, elements).
 
 import numpy as np
 
+from drivers.frontend import Capabilities
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, decibels
+from drivers.waveform.subcarriers import Subcarriers, as_response, as_taps
 
 SCORES = ("nmse_db", "beamforming_loss_db", "within_1_db", "spectral_efficiency", "known_spectral_efficiency")
 _CHUNK_ENTRIES = 1 << 20
@@ -29,13 +31,27 @@ def squared_error(estimate: ComplexArray, truth: ComplexArray, align_phase: bool
     return np.vecdot(difference, difference).real.mean(axis=1)
 
 
-def spectral_efficiency(estimate: ComplexArray, truth: ComplexArray, snr: float) -> RealArray:
-    """Return log₂(1 + SINR) for each row and user, behind the MMSE combiner Ĥ (ĤᴴĤ + I / snr)⁻¹."""
+def turned_onto(estimate: ComplexArray, truth: ComplexArray, capabilities: Capabilities) -> ComplexArray:
+    """Return the truth with the phase and the delay that soundings which are not coherent cannot know."""
+    if capabilities.subcarriers_hz is None or capabilities.coherent:
+        return truth
+    subcarriers, response = Subcarriers(capabilities.subcarriers_hz), as_response(truth.astype(complex))
+    for ours, true in zip(np.concatenate(as_response(estimate)), response.reshape(-1, *truth.shape[2:]), strict=True):
+        true *= subcarriers.alignment(ours.T, true.T)[:, None]
+    return as_taps(response)
+
+
+def spectral_efficiency(estimate: ComplexArray, truth: ComplexArray, snr: float, downlink: bool = False) -> RealArray:
+    """Return log₂(1 + SINR) for each row and user, behind the MMSE combiner Ĥ (ĤᴴĤ + I / snr)⁻¹.
+
+    On the downlink its columns are regularised zero-forcing precoders, each sent with the same power.
+    """
     ours, true = _stacked(estimate), _stacked(truth)
     combiners = np.linalg.solve(ours @ adjoint(ours) + np.eye(ours.shape[1]) / snr, ours)
+    combiners /= np.linalg.norm(combiners, axis=2, keepdims=True).clip(1e-150)
     heard = snr * abs(combiners.conj() @ true.swapaxes(1, 2)) ** 2
     own = np.einsum("tkk->tk", heard)
-    return np.log2(1 + own / (heard.sum(axis=2) - own + np.vecdot(combiners, combiners).real + 1e-300))
+    return np.log2(1 + own / (heard.sum(axis=1 if downlink else 2) - own + 1))
 
 
 def by_row(estimate: ComplexArray, truth: ComplexArray, snr: float, align_phase: bool) -> dict[str, RealArray]:

@@ -1,6 +1,7 @@
 """Scoring one group's estimates. Only here, and for payloads, does the truth enter."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from testbed.estimation.estimator import Estimates
 from testbed.loop.history import Binned, Thinned
 from testbed.loop.path_scoring import PathScorer
 from testbed.loop.scores import squared_error
-from testbed.loop.step import GroupStep
+from testbed.loop.step import GroupStep, UserStep
 from testbed.report.outcome import Curves
 
 _ESTIMATES_BYTES = 1 << 28
@@ -33,14 +34,15 @@ class Scorer:
         self.paths: PathScorer | None = None
         self.beam_history: Thinned | None = None  # a few blocks from all over a run that has paths
         self.recent_beams: deque[tuple[int, ComplexArray]] = deque(maxlen=_RECENT_BLOCKS)
-        self.ever_found = False
-        self._sums = Binned(6, block)
+        self.user_errors = Thinned(self._rows, shape[:1], block, np.float32)  # predicted
+        self.ever_found = np.zeros(shape[0], bool)
+        self._sums, self._missed = Binned(8, block), Binned(2, block)
         self.tracked = self._silent = 0  # the latter counts captures in a row without a pilot
 
     def add(self, estimates: Estimates, truth: tuple[IntArray, ComplexArray] | None, align_phase: bool) -> None:
         tracked = self.tracked + np.cumsum(estimates.spans, dtype=np.int64)
         self.tracked, self.newest = int(tracked[-1]), estimates
-        self.ever_found |= bool(estimates.found)
+        self.ever_found |= np.array(estimates.users_found or False)
         measured, scored = np.zeros(len(tracked)), np.zeros(len(tracked))
         own = theirs = np.zeros(0, int)
         if truth is not None and truth[1].shape[1:] == estimates.channels.shape[1:]:
@@ -61,9 +63,16 @@ class Scorer:
             spans * measured,
             estimates.innovation_dimensions,
             estimates.innovation_energy,
+            spans,
+            spans * estimates.high_error,
         )
         self._sums.add(tracked, estimates.symbols, np.stack(columns, axis=1))
         self.estimates.add(tracked, estimates.symbols, estimates.channels)
+        # A tracker that predicts only the users' mean error has that for each.
+        each = estimates.errors[:, None] if estimates.user_errors is None else estimates.user_errors
+        self.user_errors.add(tracked, estimates.symbols, np.broadcast_to(each, estimates.channels.shape[:2]))
+        if estimates.missed[1]:
+            self._missed.add(tracked[-1:], estimates.symbols[-1:], np.array([estimates.missed]))
 
     def add_paths(self, estimates: Estimates, truth: tuple[IntArray, RealArray] | None) -> None:
         """Call it after `add`."""
@@ -86,30 +95,53 @@ class Scorer:
     def latest(self) -> GroupStep:
         weights, newest = self.recent_beams[-1][1].copy(), self.newest
         if newest is None:
-            return GroupStep(-1, np.zeros(self._shape, complex), weights, np.inf)
+            return GroupStep(
+                -1,
+                np.zeros(self._shape, complex),
+                weights,
+                np.inf,
+                users=(UserStep(None, None, np.inf),) * self._shape[0],
+            )
         channel = newest.channels[-1].astype(np.complex64)
         predicted_db = float(decibels(newest.errors[-1]))
-        azimuth = self.paths.newest_azimuth_deg if self.paths else np.nan
+        azimuths = self.paths.newest_azimuth_deg.tolist() if self.paths else [np.nan] * self._shape[0]
+        errors_db, heard = (
+            decibels(self.user_errors.kept()[1][-1].astype(float)).tolist(),
+            self._silent < _SILENT_CAPTURES,
+        )
+        states: Sequence[bool | None] = newest.users_found or (None,) * len(azimuths)
+        users = tuple(
+            UserStep(found and heard, azimuth if np.isfinite(azimuth) else None, error_db)
+            for found, azimuth, error_db in zip(states, azimuths, errors_db, strict=True)
+        )
         return GroupStep(
             int(newest.symbols[-1]),
             channel,
             weights,
             predicted_db,
             true_channel=self._newest_truth,
-            found=newest.found and self._silent < _SILENT_CAPTURES,
-            azimuth_deg=azimuth if np.isfinite(azimuth) else None,
+            found=newest.found and heard,
+            azimuth_deg=users[0].azimuth_deg,
+            predicted_high_db=float(decibels(newest.high_error)),
+            users=users,
         )
 
+    def innovation_db(self) -> float | None:
+        """Return how well the soundings after the first fifth were predicted. The very first never is."""
+        sums = self._missed.filled()[1]
+        missed, heard = sums[max(len(sums) // 5, 1) :].sum(axis=0)
+        return float(decibels(missed / heard)) if heard else None
+
     def nis(self) -> float | None:
-        dimensions, energy = self._sums.filled()[1][:, 4:].sum(axis=0)
+        dimensions, energy = self._sums.filled()[1][:, 4:6].sum(axis=0)
         return float(energy / dimensions) if dimensions else None
 
     def curves(self, bound: tuple[IntArray, RealArray] | None = None) -> Curves:
         symbols, sums = self._sums.filled()
-        means = np.divide(sums[:, 1::2], sums[:, ::2], out=np.full((len(sums), 3), np.nan), where=sums[:, ::2] > 0)
+        means = np.divide(sums[:, 1::2], sums[:, ::2], out=np.full((len(sums), 4), np.nan), where=sums[:, ::2] > 0)
         spans, bounds = sums[:, 0].astype(np.int64), np.full(len(sums), np.nan)
         if bound is not None:
             ends = np.append(0, bound[0])
             integral = np.append(0, np.cumsum(bound[1] * np.diff(ends)))
             bounds = np.diff(np.interp(np.append(0, np.cumsum(spans)), ends, integral)) / spans
-        return Curves(symbols, spans, means[:, 0], means[:, 1], means[:, 2], bounds)
+        return Curves(symbols, spans, means[:, 0], means[:, 1], means[:, 2], bounds, means[:, 3])

@@ -11,16 +11,21 @@ import numpy as np
 from calibration.statistics import Statistics
 from drivers.array.aperture import Aperture
 from drivers.frontend import Capabilities, Frame
+from drivers.support.errors import require
 from drivers.support.numerics import IntArray, RealArray
 from drivers.waveform.pilots import Pilots, pilots_digest
 from drivers.world.truth import Truth
 from testbed.assembly.estimators import TrackedGroup, tracked_groups
 from testbed.experiment.schema import Experiment
-from testbed.loop.concluding import group_result
+from testbed.loop.concluding import group_result, user_entries
+from testbed.loop.parts import parts_of
 from testbed.loop.payload_scoring import PayloadScorer
+from testbed.loop.rates import Rates
 from testbed.loop.results import RESULTS_VERSION, Result, versions
+from testbed.loop.scores import turned_onto
 from testbed.loop.scoring import Scorer
 from testbed.loop.step import Step
+from testbed.report.outcome import GroupResult
 from testbed.stream.link import LinkCounts
 
 _COUNT_WARNINGS = {
@@ -35,6 +40,12 @@ _COUNT_WARNINGS = {
     "gaps": "The source lost samples {} times; the tracker predicted across the gaps.",
 }
 
+_NO_SOUNDING = {
+    "srs": "no SRS was found. It may be too weak, or not what [ofdm] and the sample rate describe, or mirrored, which "
+    "frontend.swap_iq mends.",
+    "wifi": "no Wi-Fi packet was found. Check ofdm.bandwidth_hz, the sample rate and frontend.swap_iq.",
+}
+
 
 def once_each(warnings: list[str]) -> list[str]:
     return [text if count == 1 else f"{text} ({count} times)" for text, count in Counter(warnings).items()]
@@ -46,17 +57,12 @@ def is_finite(frame: Frame) -> bool:
         return all(np.isfinite(np.vdot(each, each)) for each in arrays if each is not None)
 
 
-def _chains_of(frame: Frame, chains: slice) -> Frame:
-    if chains == slice(0, frame.samples.shape[1]):
-        return frame
-    return replace(frame, samples=np.ascontiguousarray(frame.samples[:, chains]), weights=frame.weights[:, :, chains])
-
-
 @dataclass(eq=False)
 class Member:
     group: TrackedGroup
     scorer: Scorer
     payload: PayloadScorer | None
+    frame: Frame | None = None  # its part of the last one
 
 
 class Session:
@@ -92,6 +98,14 @@ class Session:
             )
             for group in tracked_groups(experiment, capabilities, statistics, pilots)
         ]
+        shapes = [member.group.estimator.shape for member in self.members]
+        self._users = sum(shape[0] for shape in shapes)
+        served = replace(capabilities, chains=self.members[-1].group.chains.stop)
+        self._rates = Rates(served, sum(int(np.prod(shape)) for shape in shapes))
+        require(
+            capabilities.symbol_rate_hz or not experiment.tracker.ahead_s,
+            "tracker.ahead_s needs a symbol rate. Give frontend.sample_rate_hz.",
+        )
         self.observers: list[Callable[[Frame], None]] = []  # told of each frame once it has been used
         self.counts: Counter[str] = Counter()
         self.last_frame: Frame | None = None
@@ -118,7 +132,8 @@ class Session:
 
     def usable(self, frame: Frame) -> bool:
         finite = is_finite(frame)
-        fits = frame.offsets is None or frame.offsets.shape == (self.members[0].group.estimator.shape[0],)
+        fits = frame.offsets is None or frame.offsets.shape == (self._users,)
+        fits &= self.capabilities.subcarriers_hz is None or len(frame.samples) == self.block
         self.counts["frames_malformed"] += not (finite and fits)
         return finite and fits
 
@@ -140,17 +155,50 @@ class Session:
             for member in self.members:
                 member.group.estimator.restart()
         self.last_frame = frame
-        for index, member in enumerate(self.members):
-            own = (truth.symbols, truth.channels[index]) if truth and len(truth.channels) == len(self.members) else None
-            estimator, part = member.group.estimator, _chains_of(frame, member.group.chains)
+        truth = truth if truth and self._fits(truth) else None
+        parts = parts_of(frame, [member.group for member in self.members], self.capabilities)
+        for index, (member, part) in enumerate(zip(self.members, parts, strict=True)):
+            own = (truth.symbols, truth.channels[index]) if truth else None
+            estimator, member.frame = member.group.estimator, part
             for estimates in [] if frame.by_hand else estimator.use(part):
-                member.scorer.add(estimates, own, align_phase=not frame.continuous)
+                turned = own and (own[0], turned_onto(estimates.channels, own[1], self.capabilities))
+                member.scorer.add(estimates, turned, align_phase=not self.capabilities.keeps_phase)
                 member.scorer.add_paths(estimates, self._true_directions(truth, index))
             member.scorer.note_beams(part)
             if member.payload:
                 member.payload.add(estimator.detections(), own, frame.continuous)
+        if truth:
+            self._note_rates(frame, truth)
         for observer in self.observers:
             observer(frame)
+
+    def _fits(self, truth: Truth) -> bool:
+        return [each.shape[1:] for each in truth.channels] == [each.group.estimator.shape for each in self.members]
+
+    def _note_rates(self, frame: Frame, truth: Truth) -> None:
+        newest = [
+            each for member in self.members if (each := member.scorer.newest) and each.symbols[-1] == frame.end - 1
+        ]
+        self._rates.verify(truth)
+        if len(newest) < len(self.members):
+            return
+        held = [each.channels[-1] for each in newest]
+        self._rates.note(frame.end - 1, held, truth)
+        if (ahead := self._ahead()) and self._rates.wants_forecast():
+            later = [member.group.estimator.predict(ahead) for member in self.members]
+            self._rates.forecast(
+                frame.end - 1 + ahead,
+                [now if then is None else then for then, now in zip(later, held, strict=True)],
+                held,
+            )
+
+    def _ahead(self) -> int:
+        """Return tracker.ahead_s in symbols. Between captures no truth is known, so it is a whole number of those."""
+        symbols = (self.experiment.tracker.ahead_s or 0) * (self.capabilities.symbol_rate_hz or 0)
+        step = 1 if self.capabilities.contiguous else self._mean_gap() + self.block
+        return (
+            max(round(symbols / step), 1) * step if symbols and (step == 1 or self.counts["frames_received"] > 1) else 0
+        )
 
     def _true_directions(self, truth: Truth | None, index: int) -> tuple[IntArray, RealArray] | None:
         edges = [0, *accumulate(member.group.estimator.shape[0] for member in self.members)]
@@ -160,6 +208,8 @@ class Session:
 
     def why_nothing(self) -> str:
         """Return the cause, for a run that has tracked nothing."""
+        if self.experiment.sounded and self.last_frame and not self.last_frame.by_hand:
+            return _NO_SOUNDING.get(str(self.experiment.link.pilots), "every packet was zero, or held NaN.")
         captures, kind, length = (
             self.counts["frames_without_pilot"],
             self.experiment.pilotless,
@@ -207,12 +257,15 @@ class Session:
                 member.group, member.scorer, member.payload, self.capabilities, self.first_start, self._mean_gap()
             )
             groups[member.group.name], doubts = concluded[0], doubts + concluded[1]
+        shared = self._add_rates(groups)
         warnings = [*self.warnings, *link.warnings, *dict.fromkeys(doubts)]
         # An emitter that sends no pilot pauses as it likes.
-        told = counts | ({"frames_without_pilot": 0} if self.experiment.pilotless else {})
+        told = counts | (
+            {"frames_without_pilot": 0} if self.experiment.pilotless or self.experiment.link.pilots == "wifi" else {}
+        )
         warnings += [sentence.format(told[name]) for name, sentence in _COUNT_WARNINGS.items() if told[name]]
         warnings = once_each(warnings)
-        summary = next(iter(groups.values())).summary | counts
+        summary = next(iter(groups.values())).summary | shared | counts
         summary |= {"symbols_per_s": self.tracked / max(seconds, 1e-9), "warnings": warnings, "error": error}
         rate_hz = self.capabilities.symbol_rate_hz if self.capabilities.real_time else None
         summary["carrier_hz"] = self.capabilities.settings.get("carrier_hz")
@@ -227,6 +280,21 @@ class Session:
         return Result(
             summary, groups, self.experiment.model_copy(update={"versions": versions()}), self.capabilities.geometry
         )
+
+    def _add_rates(self, groups: dict[str, GroupResult]) -> dict[str, Any]:
+        """Give the groups the arrays behind the rates, and return the summary's fields that are about all users."""
+        (uplink, sinrs_db, first), (downlink, second) = self._rates.uplink(), self._rates.downlink()
+        for arrays in (first, second):
+            groups |= {name: replace(group, **own) for (name, group), own in zip(groups.items(), arrays, strict=False)}
+        users = [
+            entry
+            for member, (name, group) in zip(self.members, groups.items(), strict=True)
+            for entry in user_entries(name, group, member.scorer, self.capabilities)
+        ]
+        for index, entry in enumerate(users):
+            entry["sinr_db"] = None if sinrs_db is None else float(sinrs_db[index])
+        ahead_s = self._ahead() / (self.capabilities.symbol_rate_hz or 1) or None
+        return uplink | downlink | {"ahead_s": ahead_s, "users": users, "coherent": self.capabilities.keeps_phase}
 
     def _mean_gap(self) -> int:
         if self.last_frame is None or self.capabilities.contiguous:

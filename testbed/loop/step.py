@@ -4,6 +4,14 @@ from dataclasses import dataclass, field
 
 from drivers.frontend import Frame
 from drivers.support.numerics import ComplexArray
+from testbed.estimation.estimator import user_names
+
+
+@dataclass(frozen=True)
+class UserStep:
+    found: bool | None  # None if the tracker cannot tell
+    azimuth_deg: float | None  # of the strongest path
+    predicted_mse_db: float  # NaN if the tracker predicts none for each user
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +23,8 @@ class GroupStep:
     true_channel: ComplexArray | None = field(default=None, kw_only=True)  # where the world gives one
     found: bool | None = field(default=None, kw_only=True)  # None if the tracker cannot tell
     azimuth_deg: float | None = field(default=None, kw_only=True)  # of the first user's strongest path
+    predicted_high_db: float = field(default=float("nan"), kw_only=True)  # an upper limit of the error
+    users: tuple[UserStep, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,3 +33,8 @@ class Step(GroupStep):
 
     groups: dict[str, GroupStep]
     frame: Frame
+
+    def users_by_name(self) -> dict[str, UserStep]:
+        """Return every user of every group."""
+        own = (zip(user_names(name, len(each.users)), each.users, strict=True) for name, each in self.groups.items())
+        return {name: user for pairs in own for name, user in pairs}

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from drivers.array.geometry import Geometry
+from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, IntArray, RealArray
+from drivers.waveform.subcarriers import as_response
 from testbed.experiment.schema import Experiment
 
 
@@ -18,6 +20,7 @@ class Curves:
     measured: RealArray
     nis: RealArray
     bound: RealArray
+    predicted_high: RealArray  # an upper limit of the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,25 @@ class GroupResult:
     pilot_amplitude: RealArray | None = None
     path_azimuth_std_deg: RealArray | None = None
     true_channel: ComplexArray | None = None  # beside `channel`, for any tracker, where the world gives one
+    user_predicted_mse: RealArray | None = None  # (rows, users)
+    path_delay_s: RealArray | None = None
+    subcarriers_hz: RealArray | None = None  # with these, a channel's taps are the inverse DFT of its response
+    # The moments behind the sum rate. What all groups share is with the first.
+    rate_symbol: IntArray | None = None
+    rate_channel: ComplexArray | None = None
+    rate_true_channel: ComplexArray | None = None
+    rate_beams: ComplexArray | None = None
+    rate_interference: ComplexArray | None = None
+    # Those behind the scores of tracker.ahead_s.
+    ahead_symbol: IntArray | None = None
+    ahead_channel: ComplexArray | None = None
+    held_channel: ComplexArray | None = None
+    ahead_true_channel: ComplexArray | None = None
+
+    def frequency_response(self) -> ComplexArray:
+        """Return the estimates at the pilots' subcarriers, (rows, users, subcarriers, elements)."""
+        require(self.subcarriers_hz is not None, "This run took no soundings, so it has no subcarriers. Use `channel`.")
+        return as_response(self.channel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +101,22 @@ class Outcome:
     @property
     def time_s(self) -> RealArray | None:
         return self._first.time_s
+
+    @property
+    def phase_is_free(self) -> bool:
+        """Whether each estimate has a phase of its own, which scoring must align."""
+        return not self.summary.get("coherent", not self.experiment.takes_captures)
+
+    @property
+    def subcarriers_hz(self) -> RealArray | None:
+        return self._first.subcarriers_hz
+
+    def frequency_response(self) -> ComplexArray:
+        return self._first.frequency_response()
+
+    @property
+    def path_delay_s(self) -> RealArray | None:
+        return self._first.path_delay_s
 
     @property
     def path_azimuth_deg(self) -> RealArray | None:

@@ -56,7 +56,7 @@ class FollowingEstimator:
             max(4 * setup.users * setup.taps + setup.taps - 1, capabilities.shortest_dwell), setup.block
         )
         self.block = int(np.clip(parameters.first_block, self._shortest, setup.block)) if self._adapts else setup.block
-        self._planned = 0
+        self._planned = self._newest = 0
 
     @property
     def warnings(self) -> list[str]:
@@ -103,7 +103,7 @@ class FollowingEstimator:
         whiteners = model.whiten(snapshots)
         if not frame.pilot_found:  # a pause, across which the users are predicted when it ends
             return []
-        estimates = model.use(snapshots, whiteners)
+        estimates, self._newest = model.use(snapshots, whiteners), frame.end - 1
         if self._payloads:
             phases = model.phases[:1].repeat(len(known), axis=0) * self._captures
             turns = self._signal.amplitude * np.exp(1j * phases)
@@ -138,21 +138,16 @@ class FollowingEstimator:
             )
         return max(scores, key=scores.__getitem__)
 
+    def predict(self, symbols: float) -> ComplexArray | None:
+        return self._model.channel(self._newest + symbols)
+
     def detections(self) -> list[Detection]:
         return self._payloads.take() if self._payloads else []
 
     def conclude(self, tracked: int, gap: int) -> Conclusion:
         model, health = self._model, self._model.health
-        fields = {
-            "cached_share": 0.0,
-            "states": sum(len(user.filter.mean) for user in model.users),
-            "fading": {"model": "follow"},
-            "paths": sum(max(len(user.paths), model.aperture is not None) for user in model.users if user.found),
-            "acquired_at": health.acquired_at,
-            "times_lost": health.times_lost,
-            "misfit_share": health.misfit_share,
-            "last_block": self.block,
-        }
+        paths = sum(max(len(user.paths), model.aperture is not None) for user in model.users if user.found)
+        fields = health.fields(sum(len(user.filter.mean) for user in model.users), paths, self.block)
         learned = {
             "interference_factor": model.noise.factor,
             "noise_floor": np.array(model.noise.floor),

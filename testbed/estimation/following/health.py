@@ -1,16 +1,20 @@
 """Whether each user is found, how large its error is, and whether the model fits."""
 
 from collections import Counter
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from drivers.support.numerics import RealArray, adjoint
+from drivers.support.numerics import RealArray
+from testbed.estimation.estimator import Estimates, user_names
 from testbed.estimation.following.parameters import Parameters
-from testbed.estimation.following.user import User
 
 _NIS_MEMORY = 32  # blocks
 _MOST_TURN = 1.0  # radians rms in a block, beyond which a Doppler shift may be taken for its alias
 _WORTH_TELLING = 0.02  # of the run
+_MARGIN = 2.0  # of the upper limit over the predicted error, without an interferer
+_UNSEEN = 30.0  # times its error that a channel may be stronger than its estimate, as when the user is barely held
 _CAUSES = {
     "speed": "the channel turned too far within a block. Shorten tracker.block, or leave it out",
     "surprise": "the samples were far from its predictions. The channel may change faster than the blocks come, or "
@@ -24,21 +28,21 @@ _PHASES_UNKNOWN = (
 
 class Health:
     def __init__(self, name: str, users: int, symbol_rate_hz: float | None, parameters: Parameters) -> None:
-        self._names = [name] if users == 1 else [f"user {user + 1} of {name}" for user in range(users)]
+        self._names = user_names(name, users)
         self._rate_hz, self._parameters = symbol_rate_hz, parameters
-        self._found, self._found_at, self._losses = [False] * users, dict[int, int](), Counter[int]()
+        self.found, self._found_at, self._losses = [False] * users, dict[int, int](), Counter[int]()
         self._changes: list[str] = []
         self._was_clear, self._afresh = [False] * users, set[int]()
         self._rivals: dict[int, RealArray | None] = {}
-        self._nis, self._turn, self._symbols, self._misfits = 1.0, 0.0, 0, Counter[str]()
+        self.nis, self._turn, self._symbols, self._misfits = 1.0, 0.0, 0, Counter[str]()
         self._misfit_blocks = 0  # a few are the start, when the powers are still unknown
-        self.phases_unknown = False
+        self.phases_unknown, self._powers = False, np.zeros(users)
         self.errors = np.full(users, np.inf)  # predicted, ‖h − ĥ‖²
 
     @property
     def acquired_at(self) -> int | None:
         """The symbol by which every user had been found."""
-        return max(self._found_at.values()) if len(self._found_at) == len(self._found) else None
+        return max(self._found_at.values()) if len(self._found_at) == len(self.found) else None
 
     @property
     def times_lost(self) -> int:
@@ -50,42 +54,52 @@ class Health:
 
     def restart(self) -> None:
         """Users that are sought afresh were not lost."""
-        self._found, self._afresh = [False] * len(self._found), set(range(len(self._found)))
+        self.found, self._afresh = [False] * len(self.found), set(range(len(self.found)))
 
     def note_fit(self, nis: float, blocks: int, symbols: int, turn: float) -> None:
         """`turn` is the channel's in one block, in radians rms."""
-        self._nis *= (max(nis, 0.1) / self._nis) ** min(blocks / _NIS_MEMORY, 1)
+        self.nis *= (max(nis, 0.1) / self.nis) ** min(blocks / _NIS_MEMORY, 1)
         self._turn, self._symbols = turn, self._symbols + symbols
-        if turn > _MOST_TURN or self._nis > self._parameters.misfit_nis:
+        if turn > _MOST_TURN or self.nis > self._parameters.misfit_nis:
             self._misfits["speed" if turn > _MOST_TURN else "surprise"] += symbols
             self._misfit_blocks += blocks
 
-    def judge(self, index: int, user: User, look_noise: float, gains_error: float, symbol: int) -> None:
-        """Predict a user's error, and set `user.found` by it."""
-        parameters = self._parameters
-        # A faint cell that the samples say little about owes its variance to its prior, which is mostly too large.
-        known = user.diffuse.known_shares(user.filter.states(user.diffuse), user.filter.variances(user.diffuse))
-        snrs = (user.diffuse.spectrum.powers / user.initiator.cell_noise)[user.diffuse.cells]
-        weights = np.append(np.ones(len(user.covariance) - len(known)), np.sqrt(np.maximum(known, snrs / (snrs + 2))))
-        own = np.vdot(adjoint(user.signatures) @ user.signatures, user.covariance * np.outer(weights, weights)).real
-        idle = np.maximum(user.diffuse.idle_powers - look_noise / 4, 0).sum()
-        error = parameters.error_scale * (own * np.sqrt(self._nis) + idle) + gains_error * user.power
-        clear = bool(user.power > (1 if user.found else parameters.found_snr) * (error + look_noise))
+    def judge(self, index: int, power: float, error: float, look_noise: float, was_found: bool, symbol: int) -> bool:
+        """Note the power of a user's estimate and its predicted error, and return whether the user is found."""
+        clear = bool(power > (1 if was_found else self._parameters.found_snr) * (error + look_noise))
         # An estimate overshoots as its user vanishes, so one that was lost must stand clear twice in a row.
-        user.found = clear and (self._was_clear[index] or index not in self._found_at)
-        self._was_clear[index] = clear
+        found = clear and (self._was_clear[index] or index not in self._found_at)
+        self._was_clear[index], self._powers[index] = clear, power
         # The filter cannot see that it follows an alias, whose estimate is wrong by as much as the channel.
-        aliased = user.power * min(max(self._turn / _MOST_TURN - 1, 0), 1)
-        self.errors[index] = error + aliased
-        if user.found != self._found[index] and index in self._found_at and index not in self._afresh:
-            self._losses[index] += not user.found
+        self.errors[index] = error + power * min(max(self._turn / _MOST_TURN - 1, 0), 1)
+        if found != self.found[index] and index in self._found_at and index not in self._afresh:
+            self._losses[index] += not found
             if self._losses[index] == 1:
                 when = f"symbol {symbol}" + (f" ({symbol / self._rate_hz:.3f} s)" if self._rate_hz else "")
-                self._changes.append(f"At {when}, {self._names[index]} was {'found again' if user.found else 'lost'}.")
-        if user.found:
+                self._changes.append(f"At {when}, {self._names[index]} was {'found again' if found else 'lost'}.")
+        if found:
             self._found_at.setdefault(index, symbol)
             self._afresh.discard(index)
-        self._found[index] = user.found
+        self.found[index] = found
+        return found
+
+    def added_to(self, estimates: Estimates, ratios: RealArray, look_noise: float, taps: int) -> Estimates:
+        """Return the estimates with each user's state, and with an upper limit of the error.
+
+        No statistic of the filter shows what an interferer hides. `ratios` are the interference's eigenvalues over the
+        floor. Each of its directions could hold an average share of the channel, less what two looks there tell.
+        """
+        hiding = np.maximum(ratios - 2, 0) * look_noise
+        shares = (self._powers + _UNSEEN * np.minimum(self.errors, 1e30))[:, None] / estimates.channels.shape[3]
+        hidden = np.sum(shares * hiding / (hiding + 2 * shares / taps + 1e-300), axis=1)
+        high = float(np.mean(_MARGIN * self.errors + hidden))
+        return replace(estimates, users_found=list(self.found), user_errors=self.errors.copy(), high_error=high)
+
+    def fields(self, states: int, paths: int, block: int) -> dict[str, Any]:
+        """Return a follower's part of the summary."""
+        sizes = {"cached_share": 0.0, "states": states, "fading": {"model": "follow"}, "paths": paths}
+        events = {"acquired_at": self.acquired_at, "times_lost": self.times_lost, "misfit_share": self.misfit_share}
+        return sizes | events | {"last_block": block}
 
     def note_rivals(self, index: int, azimuths_deg: RealArray | None) -> None:
         """Note two directions that fit a user's estimate about equally well, or that there are none now."""

@@ -60,7 +60,7 @@ class Model:
         self.users, self.time = [self._new_user() for _ in self.users], None
         self.health.restart()
 
-    def lead(self, symbol: int) -> float:
+    def lead(self, symbol: float) -> float:
         """Return the symbols from the filters' time to this one."""
         return self._step if self.time is None else min(max(symbol - self.time, 0.0), _LONGEST_GAP * self._step)
 
@@ -158,8 +158,9 @@ class Model:
         self._review(channels[-1], paths, int(snapshots.ends[-1]), look_noise)
         rate_hz = self._capabilities.symbol_rate_hz
         paths[..., 1] *= rate_hz / (2 * np.pi) if rate_hz and not self._captures else np.nan
-        errors, found = np.full(blocks, self.health.errors.mean()), all(user.found for user in self.users)
-        return Estimates(snapshots.ends, snapshots.spans, channels, errors, energies, dimensions, paths, found)
+        errors = np.full(blocks, self.health.errors.mean())
+        estimates = Estimates(snapshots.ends, snapshots.spans, channels, errors, energies, dimensions, paths)
+        return self.health.added_to(estimates, self.steering.ratios, look_noise, self._taps)
 
     def _review(self, channels: ComplexArray, paths: RealArray, symbol: int, look_noise: float) -> None:
         elements, before = self.elements, self.elements.gains
@@ -180,7 +181,8 @@ class Model:
                 self.speed.note_paths(
                     user.paths.powers, user.paths.dopplers(user.filter.states(user.paths)), user.power
                 )
-            self.health.judge(index, user, look_noise, elements.error, symbol)
+            error = user.predicted_error(self.health.nis) + elements.error * user.power
+            user.found = self.health.judge(index, user.power, error, look_noise, user.found, symbol)
             self._give_bearings(index, paths[:, index], symbol)
         strongest_user, error = max(zip(self.users, self.health.errors, strict=True), key=lambda each: each[0].power)
         if self._directions and elements.adopt_unknown_phases(strongest_user, error, self._directions, len(paths)):
@@ -219,7 +221,7 @@ class Model:
             covariances.append(user.error_covariance(self._taps, self.lead(symbol)) + rest * np.eye(elements))
         return np.array(covariances)
 
-    def channel(self, symbol: int) -> ComplexArray:
+    def channel(self, symbol: float) -> ComplexArray:
         """Return the estimate (users, taps, elements), predicted to a symbol."""
         own = [user.filter.channel(self.lead(symbol)) * np.exp(1j * user.filter.phase) for user in self.users]
         return np.array(own) * self.elements.gains

@@ -34,7 +34,7 @@ class Steering:
     def adopt(self, interference: Covariance) -> None:
         self._floor, self._solver = interference.floor, interference.solver()
         self._axes, sizes, _ = np.linalg.svd(interference.factor, full_matrices=False)
-        self._ratios = 1 + sizes**2 / self._floor
+        self.ratios = 1 + sizes**2 / self._floor  # the eigenvalues over the floor
         self._own_solvers = [interference.solver(own) for own in self._connections.T] if self._subarrays else []
         gains = self.gains / np.sqrt(np.mean(abs(self.gains) ** 2))
         nulled = np.sum(abs(self._cells.responses(adjoint(self._solver) * gains)) ** 2, axis=0)
@@ -164,5 +164,5 @@ class Steering:
 
     def _coloured(self, vectors: ComplexArray, sign: int) -> ComplexArray:
         """Return R^(sign / 2) @ vectors."""
-        stretched = (self._axes * (self._ratios ** (sign / 2) - 1)) @ (adjoint(self._axes) @ vectors)
+        stretched = (self._axes * (self.ratios ** (sign / 2) - 1)) @ (adjoint(self._axes) @ vectors)
         return (vectors + stretched) * self._floor ** (sign / 2)

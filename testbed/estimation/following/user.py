@@ -116,6 +116,17 @@ class User:
         self.signatures = signatures * gains[:, None]
         self.covariance = self.covariance_at(ahead)
 
+    def predicted_error(self, nis: float) -> float:
+        """Return ‖h − ĥ‖²: the filter's own, scaled by the innovations, and the power of the cells outside it."""
+        diffuse, initiator = self.diffuse, self.initiator
+        # A faint cell that the samples say little about owes its variance to its prior, which is mostly too large.
+        known = diffuse.known_shares(self.filter.states(diffuse), self.filter.variances(diffuse))
+        snrs = (diffuse.spectrum.powers / initiator.cell_noise)[diffuse.cells]
+        weights = np.append(np.ones(len(self.covariance) - len(known)), np.sqrt(np.maximum(known, snrs / (snrs + 2))))
+        own = np.vdot(adjoint(self.signatures) @ self.signatures, self.covariance * np.outer(weights, weights)).real
+        idle = np.maximum(diffuse.idle_powers - initiator.look_noise / 4, 0).sum()
+        return float(self._parameters.error_scale * (own * np.sqrt(nis) + idle))
+
     def error_along(self, rows: ComplexArray, tap: int) -> RealArray:
         """Return the variance of each of rows @ (a tap's error)."""
         seen = rows @ self.signatures * (self.signature_taps == tap)

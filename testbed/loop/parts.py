@@ -1,0 +1,47 @@
+"""Each tracked group's part of a frame."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from drivers.frontend import Capabilities, Frame
+from testbed.assembly.estimators import TrackedGroup
+
+
+def parts_of(frame: Frame, groups: list[TrackedGroup], capabilities: Capabilities) -> list[Frame]:
+    """A group gets its own chains, and its own users' rows of a sounding."""
+    if len(groups) == 1 and groups[0].chains == slice(0, frame.samples.shape[1]):
+        return [frame]
+    edges = np.cumsum([0, *(group.estimator.shape[0] for group in groups)])
+    users = [slice(first, edges[index + 1]) for index, first in enumerate(edges[:-1])]
+    if capabilities.subcarriers_hz is not None:
+        by_user = frame.samples.reshape(edges[-1], len(capabilities.subcarriers_hz), -1)
+        heard = [np.concatenate(by_user[own]) for own in users]
+    elif frame.offsets is not None and len(groups) > 1:
+        heard = _without_the_others(frame, groups, users)
+    else:
+        heard = [frame.samples] * len(groups)
+    return [
+        replace(
+            frame,
+            samples=np.ascontiguousarray(samples[:, group.chains]),
+            weights=frame.weights[:, :, group.chains],
+            offsets=None if frame.offsets is None else frame.offsets[own],
+        )
+        for group, samples, own in zip(groups, heard, users, strict=True)
+    ]
+
+
+def _without_the_others(frame: Frame, groups: list[TrackedGroup], users: list[slice]) -> list[np.ndarray]:
+    """A capture's pilots repeat, so another group's would not average out as noise does. All are fitted together."""
+    assert frame.offsets is not None
+    count, regressors = len(frame.samples), []
+    for group, own in zip(groups, users, strict=True):
+        assert group.pilots
+        regressors.append(
+            group.pilots.delayed(frame.start, count, group.estimator.shape[1], frame.offsets[own]).reshape(count, -1)
+        )
+    gains = np.linalg.lstsq(np.hstack(regressors), frame.samples)[0]
+    pairs = zip(regressors, np.split(gains, np.cumsum([each.shape[1] for each in regressors])[:-1]), strict=True)
+    fitted = [sent @ own for sent, own in pairs]
+    return [frame.samples - sum(fitted) + own for own in fitted]

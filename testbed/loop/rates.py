@@ -1,0 +1,175 @@
+"""What the estimates are worth to all tracked users at once, on the uplink and the downlink.
+
+docs/comparing.md gives the formulas. Channels are (users, taps, elements), one for each group.
+"""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drivers.frontend import Capabilities
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, decibels, whitener
+from drivers.world.truth import Truth
+from testbed.loop.history import Sampled
+from testbed.loop.scores import spectral_efficiency, squared_error, turned_onto
+
+_MOST_MOMENTS, _MOST_BYTES = 64, 1 << 23
+_BINS_A_TAP = 4
+
+
+def _responses(groups: list[ComplexArray], sounded: bool) -> ComplexArray:
+    """Return all users' frequency responses, (bins, users, elements)."""
+    taps = max(each.shape[1] for each in groups)
+    bins = taps if sounded or taps == 1 else _BINS_A_TAP * taps
+    return np.concatenate([np.fft.fft(each.astype(complex), bins, axis=1) for each in groups]).swapaxes(0, 1)
+
+
+def _strongest(rows: ComplexArray, factor: ComplexArray, count: int) -> ComplexArray:
+    """Return the beams that catch the most of some rows against the covariance I + F Fᴴ. Spare ones go to F."""
+    axes, sizes, _ = np.linalg.svd(factor, full_matrices=False)
+
+    def whitened(columns: ComplexArray) -> ComplexArray:
+        return columns + axes * ((1 + sizes**2) ** -0.5 - 1) @ (adjoint(axes) @ columns)
+
+    wanted = whitened(rows.T)
+    both = np.hstack([wanted, 1e-6 * np.linalg.norm(wanted) * axes[:, :count] * (sizes[:count] > 0)])
+    vectors = np.linalg.svd(both if both.shape[1] <= len(both) else both @ adjoint(both), full_matrices=False)[0]
+    return whitened(vectors[:, np.arange(count) % vectors.shape[1]])
+
+
+def data_beams(responses: ComplexArray, factor: ComplexArray, capabilities: Capabilities) -> ComplexArray:
+    """Return the weights that the front end would serve these users through. Subarrays take the users in turn."""
+    (_, users, elements), limits, chains = responses.shape, capabilities.limits, capabilities.chains
+    if limits.chain_of_element is None:
+        every = responses.reshape(-1, elements)
+        return limits.realise(
+            np.eye(elements, dtype=complex) if chains == elements else _strongest(every, factor, chains)
+        )
+    weights = np.zeros((elements, chains), complex)
+    for chain, own in enumerate(limits.connections(elements, chains).T):
+        weights[own, chain] = _strongest(responses[:, chain % users, own], factor[own], 1)[:, 0] if own.any() else 0
+    return limits.realise(weights)
+
+
+class _Moment(NamedTuple):
+    symbol: int
+    channels: list[ComplexArray]
+    truths: list[ComplexArray]
+    interference: ComplexArray
+
+
+class _Forecast(NamedTuple):
+    symbol: int  # that it is for
+    predicted: list[ComplexArray]
+    held: list[ComplexArray]
+    truths: list[ComplexArray]  # empty until that time has come
+
+
+def _late(rows: Any) -> RealArray:
+    return np.array(rows)[len(rows) // 5 :]
+
+
+class Rates:
+    """Keeps some moments from all over a run, and scores them at its end. `capabilities` has all tracked chains."""
+
+    def __init__(self, capabilities: Capabilities, values: int) -> None:
+        """`values` is the size of all groups' channels together."""
+        self._capabilities, self._snr = capabilities, capabilities.pilot_amplitude**2
+        cap = int(np.clip(_MOST_BYTES // (16 * values), 8, _MOST_MOMENTS))
+        self._moments, self._forecasts = Sampled[_Moment](cap), Sampled[_Forecast](4 * cap)
+        self._waiting: deque[_Forecast] = deque()
+        self._before: tuple[IntArray, list[ComplexArray]] | None = None
+
+    def note(self, symbol: int, channels: list[ComplexArray], truth: Truth) -> None:
+        if truth.interference is not None and truth.symbols[-1] == symbol and self._moments.wants_next():
+            kept = [each.astype(np.complex64) for each in channels], [each[-1].copy() for each in truth.channels]
+            self._moments.items.append(_Moment(symbol, *kept, truth.interference))
+
+    def wants_forecast(self) -> bool:
+        return self._forecasts.wants_next()
+
+    def forecast(self, symbol: int, predicted: list[ComplexArray], held: list[ComplexArray]) -> None:
+        first, second = ([each.astype(np.complex64) for each in own] for own in (predicted, held))
+        self._waiting.append(_Forecast(symbol, first, second, []))
+        self._forecasts.items.append(self._waiting[-1])
+
+    def verify(self, truth: Truth) -> None:
+        """Give each forecast whose time has come the truth then, between the two nearest that are known."""
+        before, self._before = self._before, (truth.symbols[-1:], [each[-1:] for each in truth.channels])
+        while self._waiting and self._waiting[0].symbol <= truth.symbols[-1]:
+            forecast, (earlier, channels) = self._waiting.popleft(), before or self._before
+            symbols = np.append(earlier, truth.symbols)
+            place = float(np.interp(forecast.symbol, symbols, np.arange(len(symbols))))
+            row = min(int(place), len(symbols) - 2)
+            for pair in (np.concatenate(each)[row : row + 2] for each in zip(channels, truth.channels, strict=True)):
+                forecast.truths.append(pair[0] + (place - row) * (pair[1] - pair[0]))
+
+    def _rates(
+        self, ours: list[ComplexArray], true: list[ComplexArray], factor: ComplexArray | None
+    ) -> tuple[RealArray, ComplexArray]:
+        """Return each user's bits a symbol, and the beams. Without interference it is the downlink."""
+        capabilities = self._capabilities
+        estimate, truth = (_responses(each, capabilities.subcarriers_hz is not None) for each in (ours, true))
+        others = np.zeros((capabilities.elements, 1)) if factor is None else factor.astype(complex)
+        beams = data_beams(estimate, others, capabilities)
+        caught, after = (
+            adjoint(beams) @ others,
+            capabilities.chain_noise * (factor is not None) * np.eye(beams.shape[1]),
+        )
+        white = (whitener(adjoint(beams) @ beams + caught @ adjoint(caught) + after) @ adjoint(beams)).T
+        seen = ((each @ white)[:, :, None] for each in (estimate, truth))
+        return spectral_efficiency(next(seen), next(seen), self._snr, downlink=factor is None).mean(axis=0), beams
+
+    def uplink(self) -> tuple[dict[str, Any], RealArray | None, list[dict[str, Any]]]:
+        """Return the summary's fields, each user's SINR, and each group's arrays."""
+        if not (moments := self._moments.items):
+            return dict.fromkeys(("sinr_db", "sum_rate", "known_sum_rate")), None, []
+        ours, beams = zip(
+            *(self._rates(each.channels, each.truths, each.interference) for each in moments), strict=True
+        )
+        known = [self._rates(each.truths, each.truths, each.interference)[0] for each in moments[len(moments) // 5 :]]
+        rates, rank = _late(ours).mean(axis=0), max(each.interference.shape[1] for each in moments)
+        fields = {
+            "sinr_db": decibels(2 ** rates.mean() - 1),
+            "sum_rate": rates.sum(),
+            "known_sum_rate": np.sum(known) / len(known),
+        }
+        arrays = self._by_group(moments, rate_channel="channels", rate_true_channel="truths")
+        factors = [np.pad(each.interference, ((0, 0), (0, rank - each.interference.shape[1]))) for each in moments]
+        arrays[0] |= {
+            "rate_symbol": np.array([each.symbol for each in moments]),
+            "rate_interference": np.array(factors),
+        }
+        arrays[0] |= {"rate_beams": np.array(beams, np.complex64), "pilot_amplitude": np.array(self._snr**0.5)}
+        return {name: float(value) for name, value in fields.items()}, decibels(2**rates - 1), arrays
+
+    def downlink(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        names = "ahead_nmse_db", "downlink_sum_rate", "held_nmse_db", "held_downlink_sum_rate"
+        if not (forecasts := [each for each in self._forecasts.items if each.truths]):
+            return dict.fromkeys(names), []
+        late, values = forecasts[len(forecasts) // 5 :], []
+        power = sum(np.sum(abs(truth) ** 2, dtype=float) for each in late for truth in each.truths)
+        for kind in ("predicted", "held"):
+            pairs = [(getattr(each, kind), each.truths) for each in late]
+            error = sum(self._error(*each) for pair in pairs for each in zip(*pair, strict=True))
+            values += [
+                decibels(error / max(power, 1e-300)),
+                np.mean([self._rates(*pair, None)[0].sum() for pair in pairs]),
+            ]
+        arrays = self._by_group(forecasts, ahead_channel="predicted", held_channel="held", ahead_true_channel="truths")
+        arrays[0]["ahead_symbol"] = np.array([each.symbol for each in forecasts])
+        return dict(zip(names, map(float, values), strict=True)), arrays
+
+    def _error(self, estimate: ComplexArray, truth: ComplexArray) -> float:
+        capabilities = self._capabilities
+        turned = turned_onto(estimate[None], truth[None], capabilities)
+        return len(truth) * float(squared_error(estimate[None], turned, not capabilities.keeps_phase)[0])
+
+    @staticmethod
+    def _by_group(items: list[Any], **fields: str) -> list[dict[str, Any]]:
+        groups = range(len(items[0].truths))
+        return [
+            {name: np.array([getattr(each, field)[group] for each in items]) for name, field in fields.items()}
+            for group in groups
+        ]
