@@ -82,7 +82,8 @@ def run(
             )
             with started as loop:
                 for step in loop:
-                    status = status_line(step.azimuth_deg, step.predicted_mse_db, step.found)
+                    users = [(name, each.found, each.azimuth_deg) for name, each in step.users_by_name().items()]
+                    status = status_line(users, step.predicted_mse_db, step.predicted_high_db)
             result = loop.result
     except (RunFailed, RunInterrupted) as stopped:
         _show_result(stopped.result, folder, as_json)

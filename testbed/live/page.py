@@ -47,7 +47,7 @@ def _top_view(limit_deg: int) -> Any:
     names = [f"{each}°" for each in marks]
     plot.text(1.14 * left, 1.14 * up, names, text_align="center", text_baseline="middle", text_font_size="12px")
     plot.multi_line("xs", "ys", color="color", source=_source("lobes", "xs ys color"))
-    plot.line("x", "y", color="black", line_width=3, source=_source("needle", "x y"))
+    plot.multi_line("xs", "ys", color="color", line_width=4, source=_source("needle", "xs ys color"))
     return plot
 
 
@@ -55,7 +55,7 @@ def _plots(session: Session) -> dict[str, Any]:
     """Return each plot, under the names of the sources that it is shown for."""
     geometry, time_label = session.capabilities.geometry, time_axis(session.capabilities.symbol_rate_hz)[1]
     axis_label = "azimuth (degrees)" if geometry else "element"
-    directions = _plot("Where the user is", time_label, "azimuth (degrees)")
+    directions = _plot("Where the users are", time_label, "azimuth (degrees)")
     by_power = transform("power", LinearColorMapper(palette=Viridis256[::-1]))
     for name, label, style in (
         ("aimed", "beams", {"marker": "cross", "size": 4, "color": "silver"}),
@@ -64,9 +64,21 @@ def _plots(session: Session) -> dict[str, Any]:
     ):
         columns = "time azimuth" + " power" * (name == "paths")
         directions.scatter("time", "azimuth", legend_label=label, source=_source(name, columns), **style)
-    error, nis = _plot("Channel error", time_label, "dB"), _plot("NIS: 1 when the model fits", time_label, "")
+    error, nis = (
+        _plot("Channel error" + f" of {session.members[0].group.name}" * (len(session.members) > 1), time_label, "dB"),
+        _plot("NIS: 1 when the model fits", time_label, ""),
+    )
     for name, colour in (("measured", "#e69f00"), ("predicted", "#0072b2")):
         error.line("time", "value", color=colour, legend_label=name, line_width=2, source=_source(name, "time value"))
+    error.line(
+        "time",
+        "value",
+        color="#0072b2",
+        line_dash="dotted",
+        legend_label="upper limit",
+        line_width=2,
+        source=_source("predicted_high", "time value"),
+    )
     for plot in (directions, error):
         plot.legend.update(orientation="horizontal", padding=0, margin=0, border_line_color=None)
         plot.add_layout(plot.legend[0], "above")
@@ -84,7 +96,28 @@ def _plots(session: Session) -> dict[str, Any]:
     levels.xaxis.ticker.update(min_interval=1, num_minor_ticks=0)
     points = _plot("Constellation", "I", "Q", x_range=(-2.4, 2.4), y_range=(-1.6, 1.6))
     points.scatter("i", "q", size=3, alpha=0.5, source=_source("points", "i q"))
-    plots = {"paths": directions, "measured predicted": error, "beams": beams, "profile": profile, "nis": nis}
+    spread = _plot("The first user's power, and its paths", axis_label, "delay (ns)")
+    shade = transform("power", LinearColorMapper(palette=Viridis256[::-1], low=-30, high=0))
+    spread.rect(
+        "azimuth", "delay", "width", "height", color=shade, source=_source("spread", "azimuth delay width height power")
+    )
+    spread.scatter(
+        "azimuth",
+        "delay",
+        size=11,
+        fill_alpha=0,
+        line_color="red",
+        line_width=2,
+        source=_source("marks", "azimuth delay"),
+    )
+    plots = {
+        "paths": directions,
+        "spread": spread,
+        "measured predicted": error,
+        "beams": beams,
+        "profile": profile,
+        "nis": nis,
+    }
     plots |= {"levels": levels, "points": points}
     return plots | ({"lobes": _top_view(geometry.azimuth_limit_deg)} if geometry else {})
 
@@ -95,7 +128,7 @@ def page_html(session: Session) -> str:
     panels = {names: f'<div data-sources="{names}" hidden>{div}</div>' for names, div in divs.items()}
     geometry = session.capabilities.geometry
     return Template((files("testbed.live") / "page.html").read_text(encoding="utf-8")).substitute(
-        title=escape(f"{session.experiment.source}: {session.members[0].group.name}"),
+        title=escape(f"{session.experiment.source}: {', '.join(each.group.name for each in session.members)}"),
         limit=geometry.azimuth_limit_deg if geometry else 90,
         top_view_width=_top_view_width(geometry.azimuth_limit_deg if geometry else 90),
         top_view=panels.pop("lobes", ""),

@@ -5,16 +5,23 @@ from typing import Any
 import numpy as np
 
 from drivers.array.geometry import Geometry
+from drivers.frontend import Frame
 from drivers.support.numerics import IntArray, RealArray, adjoint, decibels, whitener
 from drivers.waveform.known import KnownSignal
+from drivers.waveform.subcarriers import Subcarriers, as_response
 from testbed.estimation.bearing_checks import check_ambiguity, check_plane_wave
+from testbed.estimation.estimator import user_names
 from testbed.loop.scoring import Scorer
-from testbed.loop.session import Session, once_each
-from testbed.report.shapes import beam_directions, beam_patterns, thinned, time_axis
+from testbed.loop.session import Member, Session, once_each
+from testbed.report.shapes import beam_directions, beam_patterns, power_by_direction_and_delay, thinned, time_axis
 from testbed.stream.link import LinkCounts
 
 _CURVE_POINTS = 200
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
+
+
+def _colours(count: int) -> list[str]:
+    return [_COLOURS[index % len(_COLOURS)] for index in range(count)]
 
 
 def _listed(values: Any) -> Any:
@@ -43,13 +50,23 @@ def _directions(scorer: Scorer, geometry: Geometry | None, unit: float) -> dict[
     }
 
 
+def _sounding_snr_db(subcarriers: Subcarriers, frame: Frame) -> float:
+    """Most delays hold only noise, and an exponential's median is ln 2 of its mean."""
+    heard = frame.samples[: len(subcarriers)].astype(complex).T
+    heard = heard.sum(axis=0, keepdims=True) if frame.by_hand else heard
+    noise = np.median(abs(subcarriers.by_delay(heard)) ** 2, axis=1) / np.log(2) + 1e-300
+    return float(decibels(max(np.sum(np.mean(abs(heard) ** 2, axis=1) / noise - 1), 1e-3)))
+
+
 def _snr_db(session: Session) -> float | None:
     """Return a symbol's SINR in the last frame's best block: behind the chains' best combination, or their sum."""
-    member, frame = session.members[0], session.last_frame
+    member, frame = session.members[0], session.members[0].frame
     if frame is None or not frame.pilot_found:
         return None
+    if (offsets_hz := session.capabilities.subcarriers_hz) is not None:
+        return _sounding_snr_db(Subcarriers(offsets_hz, session.capabilities.delay_span_s), frame)
     regressors, known = KnownSignal(member.group.pilots, member.group.estimator.shape[1], 1.0).of(frame)
-    samples, length, ratios = frame.samples[:, member.group.chains].astype(complex), frame.block, []
+    samples, length, ratios = frame.samples.astype(complex), frame.block, []
     for first in range(0, len(known), length)[-16:]:
         used = first + np.flatnonzero(known[first : first + length])
         heard = samples[used].sum(axis=1, keepdims=True) if frame.by_hand else samples[used]
@@ -61,32 +78,62 @@ def _snr_db(session: Session) -> float | None:
     return float(decibels(max(ratios))) if ratios else None
 
 
-def _beams(session: Session, by_hand: bool) -> dict[str, Any]:
+def _beams(session: Session, bearings: list[float | None]) -> dict[str, Any]:
     """Return the beams' patterns, over the azimuth and from above, and the channel's power by angle and delay."""
     latest, geometry = session.members[0].scorer.latest(), session.capabilities.geometry
     limit = geometry.azimuth_limit_deg if geometry else 0
     axis = np.linspace(-limit, limit, 721) if geometry else np.arange(len(latest.weights), dtype=float)
-    patterns = decibels(beam_patterns(geometry, latest.weights[:, :12], axis)).clip(-60)
+    assert session.last_frame
+    weights = session.last_frame.weights[
+        (len(session.last_frame.samples) - 1) // session.last_frame.block % len(session.last_frame.weights)
+    ]
+    patterns = decibels(beam_patterns(geometry, weights[:, :12], axis)).clip(-60)
     channel = (
         latest.channel @ geometry.steering(axis).conj() / np.sqrt(geometry.elements) if geometry else latest.channel
     )
     profile = decibels(np.sum(abs(channel.astype(complex)) ** 2, axis=0)[:12])
 
     def lines(xs: RealArray, ys: RealArray) -> dict[str, Any]:
-        return {"xs": _listed(np.broadcast_to(xs, ys.shape)), "ys": _listed(ys), "color": (2 * _COLOURS)[: len(ys)]}
+        return {"xs": _listed(np.broadcast_to(xs, ys.shape)), "ys": _listed(ys), "color": _colours(len(ys))}
 
-    sources = {"beams": lines(axis, patterns), "profile": lines(axis, (profile - profile.max()).clip(-40))}
+    sources = {"beams": lines(axis, patterns)}
+    if session.capabilities.subcarriers_hz is None:
+        sources["profile"] = lines(axis, (profile - profile.max()).clip(-40))
     if geometry:  # broadside is up, and the azimuth grows to the left, as it does seen from above
         radii, angles = (1 + patterns / 30).clip(0), np.radians(axis)
-        bearing = np.radians(np.nan if latest.azimuth_deg is None or by_hand else latest.azimuth_deg)
+        toward, reach = np.radians(np.array(bearings, float))[:, None], np.array([0, 1.05])
         sources["lobes"] = lines(-radii * np.sin(angles), radii * np.cos(angles))
-        sources["needle"] = {"x": _listed([0, -1.05 * np.sin(bearing)]), "y": _listed([0, 1.05 * np.cos(bearing)])}
+        sources["needle"] = lines(-reach * np.sin(toward), reach * np.cos(toward))
+        sources["needle"]["color"] = ["black"] if len(bearings) == 1 else _colours(len(bearings))
     return sources
 
 
-def _doubts(session: Session) -> list[str]:
+def _delays(session: Session) -> dict[str, Any]:
+    """Return the first user's power over direction and delay, and its paths there."""
+    scorer, capabilities = session.members[0].scorer, session.capabilities
+    if capabilities.subcarriers_hz is None or not (capabilities.geometry and scorer.newest):
+        return {}
+    paths = scorer.paths.arrays(slice(-1, None)) if scorer.paths else {}
+    azimuths, delays_s = (
+        paths.get(name, np.full((1, 1, 1), np.nan))[0, 0] for name in ("path_azimuth_deg", "path_delay_s")
+    )
+    response, reference = as_response(scorer.newest.channels[-1, 0]), None if capabilities.coherent else azimuths[0]
+    across, up_s, powers = power_by_direction_and_delay(
+        capabilities.geometry, capabilities.subcarriers_hz, response, reference, 30
+    )
+    rows, columns = np.nonzero(powers > -30)
+    cells = {"azimuth": across[columns], "delay": 1e9 * up_s[rows], "power": powers[rows, columns]}
+    cells |= {
+        "width": np.full(len(rows), across[1] - across[0]),
+        "height": np.full(len(rows), 1e9 * (up_s[1] - up_s[0])),
+    }
+    marks = {"azimuth": _listed(azimuths), "delay": _listed(1e9 * delays_s)}
+    return {"spread": {name: _listed(values) for name, values in cells.items()}, "marks": marks}
+
+
+def _doubts(session: Session, member: Member) -> list[str]:
     """Return the warnings about the present bearing."""
-    member, geometry = session.members[0], session.capabilities.geometry
+    geometry = session.capabilities.geometry
     if not (geometry and member.scorer.paths and member.scorer.newest):
         return []
     name, channels, last = (
@@ -101,14 +148,29 @@ def _doubts(session: Session) -> list[str]:
     )
 
 
-def _state_of(scorer: Scorer, found: bool | None, can_tell: bool) -> str:
-    if found or (scorer.newest and not can_tell):
-        return "found" if found else "tracking"
-    return "lost" if scorer.ever_found else "searching"
+def _users(session: Session, by_hand: bool) -> list[dict[str, Any]]:
+    users, can_tell = list[dict[str, Any]](), session.experiment.tracker_name == "follow"
+    for member in session.members:
+        scorer, latest = member.scorer, member.scorer.latest().users
+        for name, user, ever in zip(user_names(member.group.name, len(latest)), latest, scorer.ever_found, strict=True):
+            state = "tracking" if scorer.newest and not can_tell else "lost" if ever else "searching"
+            readings = {"azimuth_deg": user.azimuth_deg, "error_db": _listed(user.predicted_mse_db)}
+            users.append(
+                {"name": name, "state": "found" if user.found else state}
+                | (dict.fromkeys(readings) if by_hand else readings)
+            )
+    return [user | {"color": colour} for user, colour in zip(users, _colours(len(users)), strict=True)]
+
+
+def _state_of(users: list[dict[str, Any]]) -> str:
+    states = [user["state"] for user in users]
+    if len(set(states)) == 1:
+        return states[0]
+    return f"{states.count('found')} of {len(states)} found" if "found" in states else "lost"
 
 
 def snapshot(session: Session, counts: LinkCounts, discarded: int) -> dict[str, Any]:
-    """Return the state of the first tracked group. `sources` has the plots' columns, by name."""
+    """Return every user's state, and the first group's curves. `sources` has the plots' columns, by name."""
     member, frame = session.members[0], session.last_frame
     assert frame is not None
     latest, curves, unit = (
@@ -116,8 +178,13 @@ def snapshot(session: Session, counts: LinkCounts, discarded: int) -> dict[str, 
         member.scorer.curves(),
         time_axis(session.capabilities.symbol_rate_hz)[0],
     )
-    sources = _beams(session, frame.by_hand) | _directions(member.scorer, session.capabilities.geometry, unit)
-    for name in ("predicted", "measured", "nis") if len(curves.symbol) else ():
+    users = _users(session, frame.by_hand)
+    sources = _beams(session, [user["azimuth_deg"] for user in users]) | _delays(session)
+    for each in session.members:
+        for name, columns in _directions(each.scorer, session.capabilities.geometry, unit).items():
+            sources[name] = {key: sources.get(name, {}).get(key, []) + values for key, values in columns.items()}
+    doubts = [text for each in session.members for text in (*each.group.estimator.warnings, *_doubts(session, each))]
+    for name in ("predicted", "predicted_high", "measured", "nis") if len(curves.symbol) else ():
         symbols, values = thinned(curves.symbol, getattr(curves, name), _CURVE_POINTS)
         known, values = np.isfinite(values), values if name == "nis" else decibels(values)
         sources[name] = {"time": _listed(unit * symbols[known]), "value": _listed(values[known])}
@@ -138,9 +205,11 @@ def snapshot(session: Session, counts: LinkCounts, discarded: int) -> dict[str, 
         "azimuth_deg": None if frame.by_hand else latest.azimuth_deg,
         "snr_db": _snr_db(session),
         "error_db": None if frame.by_hand else _listed(latest.predicted_mse_db),
+        "high_db": None if frame.by_hand else _listed(latest.predicted_high_db),
         "found": latest.found,
-        "state": _state_of(member.scorer, latest.found, session.experiment.tracker_name == "follow"),
+        "state": _state_of(users),
+        "users": users,
         "time": f"{session.tracked:,} symbols" if session.air_s is None else f"{session.air_s:.1f} s",
         "frames": ", ".join(f"{count:,} {kind}" for kind, count in frames.items()),
-        "warnings": once_each([*session.warnings, *member.group.estimator.warnings, *_doubts(session)]),
+        "warnings": once_each([*session.warnings, *dict.fromkeys(doubts)]),
     }

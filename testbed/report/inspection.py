@@ -13,7 +13,7 @@ def inspection_figure(inspection: Inspection) -> Figure:
     fields, channels = inspection.fields, np.arange(inspection.fields["channels"])
     levels.plot(channels, np.maximum(fields["levels_db"], max(fields["levels_db"]) - 60), "o", color=BLUE)
     levels.set(title="Levels", xlabel="channel", ylabel="dB")
-    lags.bar(channels, fields["lags"], color=RED)
+    lags.bar(channels, fields.get("lags", 0), color=RED)
     lags.set(title="Lag behind channel 0", xlabel="channel", ylabel="samples")
     eigenvalues.plot(
         channels + 1, np.maximum(fields["eigenvalues_db"], fields["eigenvalues_db"][0] - 80), "o-", color=BLUE

@@ -4,9 +4,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from drivers.waveform.subcarriers import as_response
+from testbed.estimation.estimator import user_names
 from testbed.report.outcome import GroupResult, Outcome
 from testbed.report.page import BLUE, GREY, ORANGE, PAGE_INCHES, RED, new_figure, plain
-from testbed.report.shapes import beam_directions, time_axis
+from testbed.report.shapes import beam_directions, power_by_direction_and_delay, time_axis
+
+_MOST_PANELS = 4
 
 
 def _legend_below(figure: Figure, width: float) -> None:
@@ -47,6 +51,32 @@ def directions_figure(result: Outcome, name: str, group: GroupResult, width: flo
         axes.plot(unit * group.symbol, group.true_azimuth_deg, "--", color=ORANGE, lw=1.2, label="true strongest path")
     _legend_below(figure, width)
     axes.set(title=f"Where {plain(name)} is", xlabel=time_label, ylabel="azimuth (degrees)")
+    return figure
+
+
+def delays_figure(result: Outcome, name: str, group: GroupResult, width: float) -> Figure:
+    """Draw the last estimate's power over direction and delay, for a group's first few users."""
+    assert result.geometry and group.subcarriers_hz is not None
+    names, responses = user_names(name, group.channel.shape[1])[:_MOST_PANELS], as_response(group.channel[-1])
+    figure, panels = new_figure(len(names), 1, 0.8 + len(names) * width / 3.2, width, sharex=True)
+    for user, (axes, own_name) in enumerate(zip(panels, names, strict=True)):
+        known = group.path_azimuth_deg is not None and group.path_delay_s is not None
+        paths = [each[-1, user] for each in (group.path_azimuth_deg, group.path_delay_s) if known and each is not None]
+        reference = (paths[0][0] if paths else np.nan) if result.phase_is_free else None
+        azimuths, delays_s, powers = power_by_direction_and_delay(
+            result.geometry, group.subcarriers_hz, responses[user], reference, 120
+        )
+        mesh = axes.pcolormesh(azimuths, 1e9 * delays_s, powers, vmin=-30, vmax=0, rasterized=True)
+        if paths:
+            axes.plot(
+                paths[0], 1e9 * paths[1], "o", mfc="none", mec=RED, mew=1.2, ms=3 + width / 2, label="paths found"
+            )
+        axes.grid(False)
+        axes.set(title=f"Direction and delay of {plain(own_name)}", ylabel="delay (ns)")
+    panels[-1].set(xlabel="azimuth (degrees)")
+    figure.colorbar(mesh, ax=panels, label="power (dB)")
+    if panels[0].lines:
+        _legend_below(figure, width)
     return figure
 
 

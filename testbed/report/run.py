@@ -24,7 +24,7 @@ from testbed.report.page import (
     plain,
     shade_sectors,
 )
-from testbed.report.places import directions_figure, room_figure
+from testbed.report.places import delays_figure, directions_figure, room_figure
 from testbed.report.shapes import beam_patterns, thinned, time_axis
 from testbed.report.summary import summary_rows
 
@@ -57,6 +57,7 @@ def _errors(result: Outcome, width: float) -> Figure:
         lines = (
             ("measured", curves.measured, ORANGE, "-"),
             ("predicted", curves.predicted, BLUE, "-"),
+            ("upper limit", curves.predicted_high, BLUE, ":"),
             ("every element digitised", curves.bound, GREY, "--"),
         )
         for label, values, colour, style in lines if alone else lines[: 1 if np.isfinite(curves.measured).any() else 2]:
@@ -138,6 +139,11 @@ def run_figures(result: Outcome, width: float = PAGE_INCHES) -> dict[str, Figure
         "directions" + (f"-{name}" if index else ""): directions_figure(result, name, group, width)
         for index, (name, group) in enumerate(result.groups.items())
         if result.geometry and group.path_azimuth_deg is not None
+    }
+    figures |= {
+        "delays" + (f"-{name}" if index else ""): delays_figure(result, name, group, width)
+        for index, (name, group) in enumerate(result.groups.items())
+        if result.geometry and group.subcarriers_hz is not None and len(group.symbol)
     }
     if result.experiment.room and result.experiment.simulated and result.experiment.tracked[0].routes:
         figures["room"] = room_figure(result, width)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from drivers.array.geometry import Geometry
-from drivers.support.numerics import ComplexArray, RealArray, adjoint
+from drivers.support.numerics import ComplexArray, RealArray, adjoint, decibels
+from drivers.waveform.subcarriers import Subcarriers
 
 
 def beam_patterns(geometry: Geometry | None, weights: ComplexArray, azimuth_deg: RealArray) -> RealArray:
@@ -32,3 +33,25 @@ def beam_directions(geometry: Geometry, weights: ComplexArray) -> RealArray:
 def time_axis(symbol_rate_hz: float | RealArray | None) -> tuple[float, str]:
     """Return what turns symbols into the axis's unit, and its label."""
     return (1 / float(symbol_rate_hz), "air time (s)") if symbol_rate_hz else (1.0, "air time (symbols)")
+
+
+def power_by_direction_and_delay(
+    geometry: Geometry, offsets_hz: RealArray, response: ComplexArray, reference_deg: float | None, points: int
+) -> tuple[RealArray, RealArray, RealArray]:
+    """Return azimuths, the delays that hold power, and the dB below the peak (delays, azimuths) of one response.
+
+    With `reference_deg`, delays count from the strongest one in that direction.
+    """
+    subcarriers, limit = Subcarriers(offsets_hz), geometry.azimuth_limit_deg
+    if reference_deg is not None:
+        heard = response.T if np.isnan(reference_deg) else (response @ geometry.steering(reference_deg).conj()).T
+        response = response * subcarriers.turns(-subcarriers.best_delay(heard))[:, None]
+    tapered = response.T * np.sin(np.pi * (0.1 + 0.8 * (offsets_hz - offsets_hz.min()) / np.ptp(offsets_hz)))
+    profile = np.sum(abs(subcarriers.by_delay(tapered)) ** 2, axis=0)
+    held, margin_s = subcarriers.delays_s[profile >= 3e-3 * profile.max()], 2 * subcarriers.resolution_s
+    delays_s, azimuths = (
+        np.linspace(held[0] - margin_s, held[-1] + margin_s, points),
+        np.linspace(-limit, limit, 2 * points + 1),
+    )
+    powers = decibels(abs(subcarriers.turns(-delays_s) @ tapered.T @ geometry.steering(azimuths).conj()) ** 2)
+    return azimuths, delays_s, powers - powers.max()
