@@ -17,9 +17,11 @@ from drivers.radios.recording.formats import Hints, open_recording
 from drivers.radios.recording.recording import Recording
 from drivers.support.errors import InputError, require
 from drivers.support.files import write_text
+from drivers.support.numerics import RealArray
 from testbed.api import calibrating
 from testbed.commands.common import ExperimentArgument, JsonOption, OverwriteOption, SetOption, progress_bar, show
 from testbed.inspection.drafting import draft_experiment
+from testbed.inspection.estimates import draft_for_series, inspect_series, series_in
 from testbed.inspection.inspecting import inspect_recording
 from testbed.loop.results import check_free, make_folder
 from testbed.record.journal import META
@@ -107,20 +109,22 @@ def _is_calibration(path: Path) -> bool:
 
 
 def _array_of(
-    recording: Recording, spacing: float | None, positions: Path | None, carrier_hz: float | None, offset_hz: float
+    array: dict[str, Any], file: Path, channels: int, own: RealArray | None, offset_hz: float = 0
 ) -> Geometry:
+    """`own` are the positions that the file gives."""
+    spacing, positions, carrier_hz = array["spacing"], array["positions"], array["carrier_hz"]
+    require(carrier_hz or not positions, f"--positions needs --carrier-hz, since {file} does not give the carrier.")
     signal_hz = carrier_hz + offset_hz if carrier_hz and abs(offset_hz) < carrier_hz else carrier_hz
-    own = recording.positions_m
     if positions and signal_hz:
         geometry = Geometry.from_csv(positions, signal_hz)
         require(
-            geometry.elements == recording.channels,
-            f"{positions} lists {geometry.elements} elements, but there are {recording.channels} channels.",
+            geometry.elements == channels,
+            f"{positions} lists {geometry.elements} elements, but there are {channels} channels.",
         )
         return geometry
-    if not spacing and signal_hz and own is not None and len(own) == recording.channels:
+    if not spacing and signal_hz and own is not None and len(own) == channels:
         return Geometry(own, signal_hz)
-    return Geometry.line(recording.channels, spacing or 0.5)
+    return Geometry.line(channels, spacing or 0.5)
 
 
 def inspect(
@@ -141,6 +145,9 @@ def inspect(
     datatype: Annotated[str | None, typer.Option(help="A raw file's samples, such as ci16_le or cu8.")] = None,
     join: Annotated[Literal["channels", "time"] | None, typer.Option(help="What several files add.")] = None,
     skip_bytes: Annotated[int | None, typer.Option(min=0, help="The length of a raw file's header.")] = None,
+    axes: Annotated[
+        str | None, typer.Option(help="An array's, as in time,subcarrier,antenna or sample,antenna,packet.")
+    ] = None,
     experiment: Annotated[
         Path | None, typer.Option(metavar="TOML", help="Also write an experiment that tracks it.")
     ] = None,
@@ -148,7 +155,7 @@ def inspect(
     picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw it.")] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Take a first look at a recording or a calibration."""
+    """Take a first look at a recording, a file of channel estimates, or a calibration."""
     fields: dict[str, Any]
     files = [file / META if (file / META).exists() else file for file in files]
     require(overwrite or not (experiment and experiment.exists()), f"{experiment} exists already. Give --overwrite.")
@@ -172,23 +179,28 @@ def inspect(
                 picture, dpi=130, format=picture.suffix[1:] or "png"
             )
     else:
-        hints = Hints(variable, layout, channels, datatype, join, skip_bytes)
-        with closing(open_recording(files, hints)) as recording:
-            carrier_hz = carrier_hz or recording.carrier_hz
-            require(
-                carrier_hz or not positions,
-                f"--positions needs --carrier-hz, since {files[0]} does not give the carrier.",
-            )
-            inspection = inspect_recording(recording, partial(_array_of, recording, spacing, positions, carrier_hz))
+        hints, array = (
+            Hints(variable, layout, channels, datatype, join, skip_bytes, axes),
+            {"spacing": spacing, "positions": positions},
+        )
+        with closing(series_in(files, hints) or open_recording(files, hints)) as source:
+            array["carrier_hz"] = carrier_hz or source.carrier_hz
+            if isinstance(source, Recording):
+                inspection = inspect_recording(
+                    source, partial(_array_of, array, files[0], source.channels, source.positions_m)
+                )
+            else:
+                inspection = inspect_series(source, _array_of(array, files[0], source.shape[3], None))
             fields = inspection.fields
             if experiment:
-                require(recording.channels > 1, f"{files[0]} has one channel, and an experiment needs an array.")
-                array = {"spacing": spacing, "positions": positions, "carrier_hz": carrier_hz}
-                out_of_step = any(fields["lags"]) or bool(fields["slips"])
+                if isinstance(source, Recording):
+                    out_of_step = any(fields["lags"]) or bool(fields["slips"])
+                    draft = draft_experiment(
+                        source, files, hints, out_of_step, array, experiment.parent, fields["bands"]
+                    )
+                else:
+                    draft = draft_for_series(source, files[0], hints, array, experiment.parent)
                 make_folder(experiment.parent)
-                draft = draft_experiment(
-                    recording, files, hints, out_of_step, array, experiment.parent, fields["bands"]
-                )
                 write_text(experiment, draft)
                 fields["experiment"] = str(experiment)
         if picture:

@@ -10,8 +10,10 @@ import tomli_w
 from scipy import fft
 
 from drivers.radios.recording.recording import Hints, Recording, checked_rows
+from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, adjoint, oscillator
 from drivers.waveform.code_phase import code_phase
+from drivers.waveform.ofdm.wifi import WifiReceiver
 from drivers.waveform.pilotless import strongest_tone
 from drivers.waveform.pilots import Pilots, kasami_codes
 from drivers.waveform.pulse import Waveform
@@ -81,6 +83,20 @@ def find_pilot(recording: Recording) -> FoundPilot | None:
     return None
 
 
+def wifi_bandwidth_hz(recording: Recording) -> float | None:
+    """Return the width of any Wi-Fi packet near the start. An unknown sample rate is taken to be that width."""
+    head = np.nan_to_num(
+        checked_rows(recording, 0, min(recording.samples, _LOOKED_AT, (1 << 20) // recording.channels))
+    )
+    for width_hz in (each for each in (80e6, 40e6, 20e6) if each <= (recording.sample_rate_hz or each)):
+        receiver = WifiReceiver(width_hz, recording.sample_rate_hz or width_hz)
+        if receiver.find(
+            np.pad(head, ((receiver.lead, receiver.tail), (0, 0))), receiver.lead, receiver.lead + len(head)
+        ):
+            return width_hz
+    return None
+
+
 def _is_tone(recording: Recording) -> bool:
     """Whether one line holds most of what the strongest source adds to the noise, in the middle of the recording."""
     first = max(recording.samples // 2 - 1024, 0)
@@ -93,17 +109,30 @@ def _is_tone(recording: Recording) -> bool:
     return bool(line > 0.85 * (powers[-1] - np.median(powers[:-1])))
 
 
-def _line(key: str, value: Any, comment: str = "", found: bool = True) -> str:
+def line(key: str, value: Any, comment: str = "", found: bool = True) -> str:
     text = " ".join(tomli_w.dumps({key: value}).split("\n")).strip().replace("[     ", "[").replace(", ]", "]")
     text = text if found else f"# {text}"
     return f"{text:<29} # {comment}" if comment else text
 
 
-def _relative(path: Path, folder: Path) -> str:
+def relative(path: Path, folder: Path) -> str:
     try:
         return Path(os.path.relpath(path.absolute(), folder.absolute())).as_posix()
     except ValueError:  # on another drive
         return path.absolute().as_posix()
+
+
+def array_lines(array: dict[str, Any], elements: int, folder: Path, has_own: bool = False) -> list[str]:
+    """`array` holds what the user said of it: spacing, positions and carrier_hz."""
+    if array["positions"]:
+        return ["\n[array]", line("positions", relative(array["positions"], folder))]
+    if has_own and not array["spacing"]:
+        return ["\n[array]", "# The recording gives its own geometry."]
+    return [
+        "\n[array]",
+        line("elements", elements, "taken to be a line; without this, no directions are given"),
+        line("spacing", array["spacing"] or 0.5, "in wavelengths", bool(array["spacing"])),
+    ]
 
 
 def draft_experiment(
@@ -115,64 +144,52 @@ def draft_experiment(
     folder: Path,
     bands: list[dict[str, Any]],
 ) -> str:
-    """`array` holds what the user said of it: spacing, positions and carrier_hz."""
-    pilot, paths = find_pilot(recording), [_relative(file, folder) for file in files]
-    rate_hz, carrier_hz = recording.sample_rate_hz, array["carrier_hz"] or recording.carrier_hz
+    wifi_hz, paths = wifi_bandwidth_hz(recording), [relative(file, folder) for file in files]
+    pilot = None if wifi_hz else find_pilot(recording)
+    require(recording.channels > 1 or wifi_hz, f"{files[0]} has one channel, and an experiment needs an array.")
+    rate_hz, carrier_hz = recording.sample_rate_hz or wifi_hz, array["carrier_hz"] or recording.carrier_hz
     oversampled = pilot is not None and pilot.samples_per_symbol > 1
     lines = [
         "# Written by `testbed inspect`. What it could not find out is left as comments.",
         "[frontend]",
-        _line("driver", "recording"),
-        _line("path", paths if len(paths) > 1 else paths[0]),
-        *(_line(key, value) for key, value in vars(hints).items() if value is not None),
-        _line(
+        line("driver", "recording"),
+        line("path", paths if len(paths) > 1 else paths[0]),
+        *(line(key, value) for key, value in vars(hints).items() if value is not None),
+        line(
             "sample_rate_hz",
             rate_hz or _ASSUMED_RATE_HZ,
             "" if rate_hz else "a guess, which only scales times and frequencies",
             bool(rate_hz or oversampled),
         ),
-        _line("carrier_hz", carrier_hz or 2.4e9, "" if carrier_hz else "the file does not say", bool(carrier_hz)),
-        _line("realign", True, "takes lags and slips between channels off", out_of_step),
-        _line("swap_iq", True, "if directions come out mirrored", False),
-        _line("chains", 2, "to see what fewer receiver chains would give", False),
-        "\n[array]",
+        line("carrier_hz", carrier_hz or 2.4e9, "" if carrier_hz else "the file does not say", bool(carrier_hz)),
+        line("realign", True, "takes lags and slips between channels off", out_of_step),
+        line("swap_iq", True, "if directions come out mirrored", False),
+        line("chains", 2, "to see what fewer receiver chains would give", False),
+        *array_lines(array, recording.channels, folder, recording.positions_m is not None and bool(carrier_hz)),
     ]
-    if array["positions"]:
-        lines.append(_line("positions", _relative(array["positions"], folder)))
-    elif recording.positions_m is not None and carrier_hz and not array["spacing"]:
-        lines.append("# The recording gives its own geometry.")
-    else:
-        lines.append(
-            _line(
-                "elements",
-                recording.channels,
-                "taken to be a line; without this, no directions are given",
-            )
-        )
-        lines.append(_line("spacing", array["spacing"] or 0.5, "in wavelengths", bool(array["spacing"])))
     if pilot and oversampled:
         symbol_rate_hz = (rate_hz or _ASSUMED_RATE_HZ) / pilot.samples_per_symbol
         room = max(pilot.samples_per_symbol / 2 - 0.675 - 1 / _PERIOD, 0)
         centre = float(np.clip(pilot.centre, -room, room))
         lines += [
             "\n[waveform]",
-            _line("samples_per_symbol", pilot.samples_per_symbol),
-            _line("offset_hz", round(centre * symbol_rate_hz, 1), "where the pilot was found"),
-            _line("search_hz", round((0.1 + abs(pilot.centre - centre)) * symbol_rate_hz, 1)),
-            _line("rolloff", 0.35, "", False),
+            line("samples_per_symbol", pilot.samples_per_symbol),
+            line("offset_hz", round(centre * symbol_rate_hz, 1), "where the pilot was found"),
+            line("search_hz", round((0.1 + abs(pilot.centre - centre)) * symbol_rate_hz, 1)),
+            line("rolloff", 0.35, "", False),
         ]
     lines.append("\n[link]")
     if pilot:
-        lines.append(_line("pilots", "kasami", "found"))
+        lines.append(line("pilots", "kasami", "found"))
+    elif wifi_hz:
+        lines += [line("pilots", "wifi", "found"), "\n[ofdm]", line("bandwidth_hz", wifi_hz)]
     elif _is_tone(recording):
-        lines.append(_line("pilots", "tone", "found"))
+        lines.append(line("pilots", "tone", "found"))
     else:
-        lines.append(_line("pilots", "unknown", 'the strongest source; or name a file of your pilots, or "reference"'))
-        lines.append(_line("reference_channel", 0, 'for "reference": the channel that carries the signal', False))
-    if not pilot and rate_hz and len(bands) > 1:
-        lines += [
-            _line("band_hz", each["band_hz"], f"the emitter at {each['azimuth_deg']:g}°", False) for each in bands
-        ]
+        lines.append(line("pilots", "unknown", 'the strongest source; or name a file of your pilots, or "reference"'))
+        lines.append(line("reference_channel", 0, 'for "reference": the channel that carries the signal', False))
+    if not (pilot or wifi_hz) and rate_hz and len(bands) > 1:
+        lines += [line("band_hz", each["band_hz"], f"the emitter at {each['azimuth_deg']:g}°", False) for each in bands]
     return "\n".join(
-        [*lines, "\n[[group]]", "track = true", _line("users", 1, "", False), _line("taps", 1, "", False), ""]
+        [*lines, "\n[[group]]", "track = true", line("users", 1, "", False), line("taps", 1, "", False), ""]
     )

@@ -64,7 +64,7 @@ def inspect_recording(recording: Recording, array_at: Callable[[float], Geometry
         f"Clipping on channels {', '.join(map(str, np.flatnonzero(clipped > 1e-4)))}.": (clipped > 1e-4).any(),
         describe_mirrored(mirrored, False, channels) if len(mirrored) else "": len(mirrored),
         f"{invalid} of the values read are NaN or infinite.": invalid,
-        f"It has {len(recording.gaps)} gaps where samples were lost.": recording.gaps,
+        f"It has {len(recording.gaps)} gaps where samples were lost.": recording.gaps and not recording.packets,
     }
     values, azimuths = np.linalg.eigvalsh(covariance / max(rows, 1)), azimuth_axis(geometry)
     bands, over_time, directions, spectrum = list[dict[str, Any]](), list[float | None](), list[float](), None
