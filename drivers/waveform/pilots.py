@@ -163,6 +163,8 @@ class Pilots:
 
 def delay_line(symbols: ComplexArray, taps: int) -> ComplexArray:
     """Turn (count + taps − 1, users) symbols into (count, users, taps) regressors."""
+    if taps == 1:
+        return symbols[:, :, None]
     return np.lib.stride_tricks.sliding_window_view(symbols, taps, axis=0)[:, :, ::-1]
 
 

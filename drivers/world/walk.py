@@ -123,13 +123,14 @@ class Walker:
         rays, (before, share) = self.rays, self._between(time_s)
         if rays.clustered and abs(rays.gain).max() ** 2 < np.sum(abs(rays.gain) ** 2) / 2:
             return np.full((len(time_s), 3), np.nan)
-        shade, ends = self._shade(time_s)[:, None], []
-        for rows in (before, np.minimum(before + 1, len(rays.time_s) - 1)):
-            sizes, azimuths, each = abs(rays.gain[rows]), rays.azimuth_deg[rows], np.arange(len(rows))
+        rows = np.append(before, np.minimum(before + 1, len(rays.time_s) - 1))
+        sizes, azimuths, each = abs(rays.gain[rows]), rays.azimuth_deg[rows], np.arange(len(rows))
+        if self._shadow_s:
             apart = (azimuths - azimuths[each, sizes.argmax(axis=1), None] + 180) % 360 - 180
-            best = (sizes * np.where(abs(apart) <= _SAME_DIRECTION_DEG, shade, 1)).argmax(axis=1)
-            toward = unit_vectors(azimuths[each, best], rays.elevation_deg[rows, best])
-            ends.append(np.where(sizes.max(axis=1, keepdims=True) > 0, toward, np.nan))
+            sizes = sizes * np.where(abs(apart) <= _SAME_DIRECTION_DEG, np.tile(self._shade(time_s), 2)[:, None], 1)
+        best = sizes.argmax(axis=1)
+        toward = unit_vectors(azimuths[each, best], rays.elevation_deg[rows, best])
+        ends = np.where(sizes[each, best, None] > 0, toward, np.nan).reshape(2, -1, 3)
         same_path = np.sum(ends[0] * ends[1], axis=1) > np.cos(np.radians(3))
         share = np.where(same_path, share, np.round(share))[:, None]
         return (1 - share) * ends[0] + share * ends[1]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import dft
 
 from drivers.frontend import Frame
+from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, adjoint, whitener
 from drivers.waveform.subcarriers import Subcarriers, as_taps
 from testbed.estimation.estimator import Assignment, Estimates
@@ -20,16 +21,22 @@ _EDGE_MODES = 4  # beyond a window's width in delay bins, which hold what its ed
 class SoundedPlugIn(PluggedInEstimator):
     """A tracker with `update_response` gets each sounding, turned onto its estimate where that is needed.
 
-    Any other gets it as a block of single-carrier samples. Each of a user's `modes`, the shapes over frequency that
+    Any other gets it as a block of single-carrier samples. Each of a user's modes, the shapes over frequency that
     hold a window of delays, is then a user of its own on one tap, with an orthogonal pilot.
     """
 
-    def __init__(self, name: str, make: Callable[..., Any], assignment: Assignment, modes: int | None) -> None:
+    def __init__(self, name: str, make: Callable[..., Any], assignment: Assignment) -> None:
         setup, self._capabilities = assignment.setup, assignment.capabilities
         assert setup.subcarriers_hz is not None
         self._subcarriers = own = Subcarriers(setup.subcarriers_hz, self._capabilities.delay_span_s)
         self._takes_soundings, shape = hasattr(make, "update_response"), (setup.users, len(own), setup.elements)
         if not self._takes_soundings:
+            options = dict(setup.options)
+            modes = options.pop("modes", None)
+            require(
+                modes is None or (type(modes) is int and modes > 0),
+                f"tracker.options.modes is {modes!r}. Give a whole number from 1 up.",
+            )
             bins, usual = own.span_s / own.resolution_s, round(2 * _WINDOW * len(own)) + _EDGE_MODES
             count = max(int(min(modes or usual, bins * 2 / 3)), 1)
             width_s = max(count - _EDGE_MODES, count / 2) * own.resolution_s
@@ -39,7 +46,7 @@ class SoundedPlugIn(PluggedInEstimator):
             self._basis = np.linalg.qr(np.vstack([self._modes, beyond]).T)[0].T
             self._modes, rows = self._basis[:count], setup.users * len(self._basis)
             self._mixing = dft(rows, "sqrtn").reshape(rows, setup.users, -1)
-            setup = replace(setup, users=setup.users * count, block=rows, subcarriers_hz=None)
+            setup = replace(setup, users=setup.users * count, block=rows, subcarriers_hz=None, options=options)
         super().__init__(name, make, replace(assignment, setup=setup))
         self.shape, self.block = shape, assignment.setup.block
 
@@ -66,7 +73,11 @@ class SoundedPlugIn(PluggedInEstimator):
         else:
             self._give_as_samples(heard, weights, frame.start)
         self._response, none = self._read_response(0), np.zeros(1, int)
-        rows = np.array([frame.end - 1]), np.array([self.block]), as_taps(self._turns * self._response)[None]
+        rows = (
+            np.array([frame.start + self.block - 1]),
+            np.array([self.block]),
+            as_taps(self._turns * self._response)[None],
+        )
         errors = self._errors.reshape(users, -1).sum(axis=1)
         missed = float(np.sum(abs((heard - expected) @ white.T) ** 2)), float(np.sum(abs(heard @ white.T) ** 2))
         return [Estimates(*rows, np.array([errors.mean()]), none, none, user_errors=errors, missed=missed)]

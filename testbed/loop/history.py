@@ -57,7 +57,8 @@ class Thinned:
 
     def _wanted(self, tracked: IntArray) -> IntArray:
         """Return the last row in each stride."""
-        return np.flatnonzero(np.diff((tracked - 1) // self._stride, append=-1))
+        strides = np.append((tracked - 1) // self._stride, -1)
+        return (strides[1:] != strides[:-1]).nonzero()[0]
 
     def add(self, tracked: IntArray, symbols: IntArray, rows: np.ndarray) -> None:
         while True:

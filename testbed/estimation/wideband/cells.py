@@ -9,10 +9,10 @@ import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 
-_SHIFTS = np.array([-0.55, -0.32, -0.18, -0.09, -0.03, 0, 0.03, 0.09, 0.18, 0.32, 0.55])  # radians a step, at first
+_SHIFTS = np.array([-1.2, -0.7, -0.4, -0.22, -0.1, -0.03, 0, 0.03, 0.1, 0.22, 0.4, 0.7, 1.2])  # radians a step
 _FIRST_POLES = np.append(1j * _SHIFTS - 0.2 * np.gradient(_SHIFTS), -1.5)  # the last is fixed, for what is too fast
 _DAMPING = 0.001, 0.2  # the least and the most, in a step
-_POLE_RATE = 0.2
+_POLE_RATE = 0.08
 _POWER_MEMORY = 60.0  # steps
 _LEAST_POWER = 0.005  # of a cell, over one look's noise; it keeps every direction worth an occasional look
 

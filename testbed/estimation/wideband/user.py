@@ -9,7 +9,7 @@ from testbed.estimation.wideband.delays import DelayModes
 
 _LOOKS_KEPT = 4  # of a sounding, the strongest, for finding the modes
 _REVIEW = 24  # soundings between two reviews of the modes and directions
-_DIRECTION_MEMORY = 300.0  # soundings
+_DIRECTION_MEMORY = 150.0  # soundings
 _LEAST_COHERENCE = 0.3  # of two directions, under which they are left apart; chance gives as much
 _GAIN_MEMORY = 20  # soundings; a slower change of gain is the channel's
 _GAIN_VARIANCE = 0.1  # of a sounding's own gain, against which the prediction's relative error is weighed
