@@ -27,6 +27,7 @@ DRIVERS = Registry(
         "kraken": kraken.DRIVER,
         "soapy": soapy.DRIVER,
     },
+    later=["csi"],
 )
 
 

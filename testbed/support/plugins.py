@@ -19,7 +19,9 @@ ESTIMATORS = Registry(
         "sweep": "testbed.estimation.baselines.sweep:Sweep",
         "best-beam": "testbed.estimation.baselines.best_beam:BestBeam",
         "omp": "testbed.estimation.baselines.omp:OrthogonalMatchingPursuit",
+        "ekf": "testbed.estimation.baselines.ekf:AngleTracker",
     },
+    later=["ekf"],
 )
 
 
@@ -32,9 +34,13 @@ def register_estimator(name: str, tracker: Callable[..., Any]) -> None:
     """Offer a class as `tracker.model = name`.
 
     It is made from a `TrackerSetup`, and has `next_weights()`, `update(samples, pilots, weights)` and `channel`, as
-    `ChannelTracker` has. `skip(symbols)` and `error_covariance` are used if they are there.
+    `ChannelTracker` has. `skip(symbols)` and `error_covariance` are used if they are there, and so are
+    `predict(ahead_s)`, `update_response` and a `grid` of options: see docs/comparing.md.
     """
-    require(name.strip().lower() not in ESTIMATORS.built_in, f"{name!r} is a built-in tracker. Choose another name.")
+    require(
+        name.strip().lower() not in ESTIMATORS.built_in.keys() - ESTIMATORS.later,
+        f"{name!r} is a built-in tracker. Choose another name.",
+    )
     ESTIMATORS.registered[name] = tracker
 
 
