@@ -205,7 +205,7 @@ def tracked_groups(
             if experiment.tracker_name == "follow":
                 estimator = WidebandEstimator(assignment)
             else:
-                estimator = SoundedPlugIn(experiment.tracker_name, kind, assignment, group.taps)
+                estimator = SoundedPlugIn(experiment.tracker_name, kind, assignment)
         elif statistics is not None:
             estimator = kind(name, own, signal, statistics, index, _paper_options(experiment, own, statistics))
         elif experiment.tracker_name == "follow":

@@ -17,8 +17,11 @@ class BestBeam:
     do not overlap it. The estimate is the part of the channel that the serving beams catch.
     """
 
+    defaults: dict[str, float] = {"period": 4}
+    grid = {"period": [1, 4, 16]}
+
     def __init__(self, setup: TrackerSetup) -> None:
-        (self._period,) = options_of(setup, period=4)
+        (self._period,) = options_of(setup, self.defaults)
         self._setup, self._codebook, self._blocks = setup, setup.dft_beams(2), itertools.count()
         self._coarse = abs(setup.dft_beams().conj().T @ self._codebook).argmax(axis=1)
         self._powers = np.zeros(self._codebook.shape[1])

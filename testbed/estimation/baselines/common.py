@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from drivers.support.errors import require
-from drivers.support.numerics import ComplexArray, RealArray
+from drivers.support.numerics import ComplexArray, RealArray, whitener
 from drivers.waveform.pilots import delay_line
 from testbed.estimation.setup import TrackerSetup
 
 
-def options_of(setup: TrackerSetup, **defaults: float) -> list[Any]:
+def options_of(setup: TrackerSetup, defaults: dict[str, float]) -> list[Any]:
     """Return the values of the options named, in order. A default that is a whole number marks a count."""
     for name, value in setup.options.items():
         require(name in defaults, f"tracker.options.{name} is not known. This tracker has {', '.join(defaults)}.")
@@ -29,3 +29,19 @@ def correlate(samples: ComplexArray, pilots: ComplexArray, taps: int) -> tuple[C
     values = inverse @ (regressors.conj().T @ samples)
     noise = np.sum(abs(samples - regressors @ values) ** 2, axis=0) / max(len(samples) - len(values), 1)
     return values, (noise + 1e-12 * np.mean(abs(samples) ** 2) + 1e-100) * inverse.diagonal().real.mean()
+
+
+def whitened(
+    samples: ComplexArray, pilots: ComplexArray, weights: ComplexArray, taps: int
+) -> tuple[ComplexArray, ComplexArray]:
+    """Return B (chains, elements) and values (users × taps, chains), for which values = B h + noise of power 1.
+
+    That cancels an interferer which the chains share.
+    """
+    values, variances = correlate(samples, pilots, taps)
+    # The samples' own covariance would count the user as interference.
+    energy = np.sum(abs(pilots[taps - 1 :]) ** 2) / pilots.shape[1]
+    rest = (samples[taps - 1 :].T @ samples[taps - 1 :].conj() / energy - values.T @ values.conj()) / len(samples)
+    white = whitener(rest + 1e-3 * np.diag(variances) if len(samples) > 4 * values.size else np.diag(variances))
+    white = np.pad(white, ((0, len(variances) - len(white)), (0, 0)))
+    return white @ weights.conj().T, values @ white.T

@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, whitener
-from testbed.estimation.baselines.common import correlate, options_of
+from drivers.support.numerics import ComplexArray
+from testbed.estimation.baselines.common import options_of, whitened
 from testbed.estimation.setup import TrackerSetup
 
 
@@ -17,8 +17,15 @@ class OrthogonalMatchingPursuit:
     each path has a Doppler shift, without which the older measurements would be of no use.
     """
 
+    defaults: dict[str, float] = {"measurements": 64, "paths": 8, "oversampling": 4}
+    grid = [
+        {"measurements": 64},
+        {"measurements": 24},
+        *({"measurements": count, "paths": paths, "oversampling": 16} for count, paths in ((8, 1), (8, 3), (20, 2))),
+    ]
+
     def __init__(self, setup: TrackerSetup) -> None:
-        measurements, self._paths, oversampling = options_of(setup, measurements=64, paths=8, oversampling=4)
+        measurements, self._paths, oversampling = options_of(setup, self.defaults)
         self._setup, self._random = setup, np.random.default_rng(setup.seed)
         self._directions = setup.dft_beams(oversampling)
         self._history: deque[tuple[ComplexArray, ComplexArray]] = deque(maxlen=-(-measurements // setup.chains))
@@ -29,14 +36,8 @@ class OrthogonalMatchingPursuit:
         return np.exp(2j * np.pi * self._random.random(shape)) / np.sqrt(self._setup.elements)
 
     def update(self, samples: ComplexArray, pilots: ComplexArray, weights: ComplexArray) -> None:
-        users, taps, _ = self.channel.shape
-        values, variances = correlate(samples, pilots, taps)
-        # The samples' own covariance would count the user as interference.
-        energy = np.sum(abs(pilots[taps - 1 :]) ** 2) / users
-        rest = (samples[taps - 1 :].T @ samples[taps - 1 :].conj() / energy - values.T @ values.conj()) / len(samples)
-        white = whitener(rest + 1e-3 * np.diag(variances) if len(samples) > 4 * values.size else np.diag(variances))
-        white = np.pad(white, ((0, len(variances) - len(white)), (0, 0)))
-        self._history.appendleft((white @ weights.conj().T @ self._directions, values @ white.T))
+        beams, values = whitened(samples, pilots, weights, self._setup.taps)
+        self._history.appendleft((beams @ self._directions, values))
         dictionary, measured = map(np.array, zip(*self._history, strict=True))
         fits = [self._pursue(dictionary, each) for each in measured.swapaxes(0, 1)]
         self.channel = np.reshape(fits, self.channel.shape)
