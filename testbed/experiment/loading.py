@@ -18,6 +18,7 @@ from drivers.waveform.ofdm.options import SOUNDED, unsupported
 from testbed.experiment.rules import check_rules
 from testbed.experiment.schema import Experiment
 from testbed.experiment.spelling import suggestion
+from testbed.experiment.variants import VARIANTS
 
 Settings = Mapping[str, Any] | Iterable[str]
 _PATH_KEYS = (
@@ -36,12 +37,18 @@ _BUILT_IN = files("testbed.experiment") / "builtin"
 
 
 def built_in_names() -> list[str]:
-    return sorted(each.name.removesuffix(".toml") for each in _BUILT_IN.iterdir() if each.name.endswith(".toml"))
+    stored = (each.name.removesuffix(".toml") for each in _BUILT_IN.iterdir() if each.name.endswith(".toml"))
+    return sorted([*stored, *VARIANTS])
 
 
 def built_in_text(name: str) -> str:
     if name not in built_in_names():
         raise InputError(f"{name} is neither a file nor a built-in experiment. {suggestion(name, built_in_names())}")
+    if variant := VARIANTS.get(name):
+        document = tomllib.loads(built_in_text(variant.base))
+        for key, value in variant.settings.items():
+            _assign(document, key, value)
+        return f"# {variant.about}\n{tomli_w.dumps(document)}"
     return (_BUILT_IN / f"{name}.toml").read_text(encoding="utf-8")
 
 

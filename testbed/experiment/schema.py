@@ -199,7 +199,7 @@ class Experiment(Table):
     @property
     def sounded(self) -> bool:
         """Whether the channel is measured on subcarriers."""
-        return self.link.pilots in SOUNDED or self.frontend.driver == "csi"
+        return self.link.pilots in SOUNDED or (self.frontend.driver == "csi" and "csi" in DRIVERS.built_in)
 
     @property
     def source(self) -> str:
