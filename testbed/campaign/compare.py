@@ -7,15 +7,16 @@ from typing import Any
 from drivers.support.errors import require
 from testbed.api.running import Progress, Source
 from testbed.campaign.comparison_files import write_figures, write_texts
+from testbed.campaign.contestants import Contestant, as_text
 from testbed.campaign.journal import finish
 from testbed.campaign.points import Point
 from testbed.campaign.suite import standard_suite
 from testbed.campaign.table import intervals, row_of, write_table
+from testbed.campaign.tuning import Entries, tuned
 from testbed.experiment.loading import Settings, load_experiment
 from testbed.experiment.schema import Experiment
 
-USUAL_TRACKERS = ("follow", "sweep", "best-beam", "omp")
-_FOR_STATISTICS = ("tracker.beams", "tracker.block", "tracker.cycle", "tracker.lookahead", "statistics.refresh")
+USUAL_TRACKERS = ("follow", "sweep", "best-beam", "omp", "ekf")
 
 
 def compare(
@@ -29,34 +30,56 @@ def compare(
     scheduler: str | None = None,
     progress: Progress | None = None,
     on_reuse: Callable[[int], None] | None = None,
+    tune: bool = False,
 ) -> list[dict[str, Any]]:
     """Run each tracker on each experiment, `trials` times with rising seeds, and return table.csv's rows.
 
-    "standard" names the built-in suite. Runs that `out` already holds are reused, as in `sweep`.
+    "standard" names the built-in suite. Runs that `out` already holds are reused, as in `sweep`. A tracker may have
+    options of its own, as in "omp:measurements=8,oversampling=16". `tune` first picks the others for each scene.
     """
     trackers = list(dict.fromkeys([trackers] if isinstance(trackers, str) else trackers))
     scenes = _scenes(experiments if isinstance(experiments, list | tuple) else [experiments])
     require(scenes and trackers and trials > 0, "A comparison needs an experiment, a tracker and a trial.")
-    points = []
-    for scene, experiment in scenes.items():
-        for tracker in trackers:
-            own, values = _with_tracker(experiment, tracker, settings), {"scene": scene, "tracker": tracker}
-            points += [
-                Point(values, trial, own.model_copy(update={"seed": own.seed + trial}), with_curves=True)
-                for trial in range(trials)
-            ]
-    folder = Path(out)
-    summaries = finish(points, folder, workers, scheduler, progress, on_reuse)
+    folder, field = Path(out), {label: Contestant.parse(label) for label in trackers}
+    entries = {
+        (scene, label): each.on(experiment, settings, list(field.values()))
+        for scene, experiment in scenes.items()
+        for label, each in field.items()
+    }
+    earlier: list[Point] = []
+
+    def run_first(points: list[Point]) -> list[dict[str, Any]]:
+        earlier.extend(points)
+        return finish(points, folder, workers, scheduler, progress, related=_points(entries, trials))
+
+    chosen = tuned(entries, field, folder, run_first) if tune else entries
+    points = _points(chosen, trials)
+    summaries = finish(points, folder, workers, scheduler, progress, on_reuse, related=earlier)
     runs = [point.values | {"trial": point.trial} | row_of(each) for point, each in zip(points, summaries, strict=True)]
     names = dict.fromkeys(name for row in runs for name in row)
     write_table(folder / "results.csv", [{name: row.get(name) for name in names} for row in runs])
     table = intervals(runs, ["scene", "tracker"])
+    for row in table:
+        row["options"] = as_text(chosen[row["scene"], row["tracker"]].tracker.options)
     write_table(folder / "table.csv", table)
     write_texts(folder, table)
     write_figures(
         folder, [point.values | each.get("curves", {}) for point, each in zip(points, summaries, strict=True)]
     )
     return table
+
+
+def _points(entries: Entries, trials: int) -> list[Point]:
+    return [
+        Point(
+            {"scene": scene, "tracker": label},
+            trial,
+            own.model_copy(update={"seed": own.seed + trial}),
+            with_curves=True,
+        )
+        for (scene, label), own in entries.items()
+        for trial in range(trials)
+    ]
 
 
 def _scenes(sources: Sequence[Any]) -> dict[str, Experiment]:
@@ -68,13 +91,3 @@ def _scenes(sources: Sequence[Any]) -> dict[str, Experiment]:
             named = {Path(source).stem if isinstance(source, str | Path) else "scene": load_experiment(source)}
         scenes |= {f"{name}-{number}" if name in scenes else name: each for name, each in named.items()}
     return scenes
-
-
-def _with_tracker(experiment: Experiment, tracker: str, settings: Settings) -> Experiment:
-    """Keys that were set for the experiment's own tracker are left to it."""
-    changes: dict[str, Any] = {"tracker.model": tracker}
-    if not experiment.follows and tracker != "statistics":
-        changes |= dict.fromkeys(_FOR_STATISTICS)
-    if experiment.tracker_name != tracker:
-        changes["tracker.options"] = None
-    return load_experiment(load_experiment(experiment, changes), settings)

@@ -13,8 +13,9 @@ _COLUMNS = {
     "nmse_db": ("NMSE (dB)", 1),
     "beamforming_loss_db": ("Beamforming loss (dB)", 2),
     "within_1_db": ("Within 1 dB", 2),
-    "spectral_efficiency": ("Bits a symbol", 2),
+    "spectral_efficiency": ("Bits a symbol, no interferers", 2),
     "known_spectral_efficiency": ("Known channel", 2),
+    "sum_rate": ("Sum rate", 2),
     "acquired_s": ("Acquired (s)", 3),
 }
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}

@@ -3,7 +3,7 @@
 import json
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -29,8 +29,12 @@ def finish(
     scheduler: str | None,
     progress: Progress | None,
     on_reuse: Callable[[int], None] | None = None,
+    related: Sequence[Point] = (),
 ) -> list[dict[str, Any]]:
-    """Return each point's summary. A point is run unless the journal holds it, from the same code and files."""
+    """Return each point's summary. A point is run unless the journal holds it, from the same code and files.
+
+    The folder must be new, or hold one of the points or of those `related` to them.
+    """
     for point in points:
         require(
             not (point.experiment and _is_endless(point.experiment)),
@@ -39,8 +43,8 @@ def finish(
     if not (folder / JOURNAL).exists():
         check_free(folder, overwrite=False)
     make_folder(folder)
-    entries, identities = _read_journal(folder / JOURNAL), {point.identity for point in points}
-    known = any(point.key in entries for point in points) or any(
+    entries, identities = _read_journal(folder / JOURNAL), {point.identity for point in (*points, *related)}
+    known = any(point.key in entries for point in (*points, *related)) or any(
         each.get("identity") in identities for each in entries.values()
     )
     require(known or not entries, f"{folder} holds a sweep of another experiment. Choose another --out.")

@@ -153,9 +153,11 @@ def compare(
     experiments: Annotated[list[str], typer.Argument(help="TOML files, built-in names, or `standard` for the suite.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to, or to resume.")],
     tracker: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Repeatable. By default follow and the three baselines.")
+        list[str] | None,
+        typer.Option(metavar="NAME[:KEY=VALUE,…]", help="Repeatable. By default follow and the four baselines."),
     ] = None,
     trials: Annotated[int, typer.Option(min=1, help="Runs for each scene and tracker, with rising seeds.")] = 3,
+    tune: Annotated[bool, typer.Option("--tune", help="First pick each baseline's options for each scene.")] = False,
     workers: Annotated[int | None, typer.Option(min=0, help="Local processes; 0 runs in this one.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="An existing Dask cluster.")] = None,
     settings: SetOption = None,
@@ -164,7 +166,9 @@ def compare(
     """Run every tracker on the same scenes and seeds, and write one table and two figures."""
     # `--tracker a b` leaves b among the experiments.
     strays = [each for each in experiments if tracker and each in ESTIMATORS and not Path(each).is_file()]
-    trackers = [name for each in tracker or USUAL_TRACKERS for name in each.split(",")] + strays
+    trackers = [
+        name for each in tracker or USUAL_TRACKERS for name in ([each] if ":" in each else each.split(","))
+    ] + strays
     reused: list[int] = []
     with progress_bar("Comparing") as progress:
         table = compare_trackers(
@@ -177,6 +181,7 @@ def compare(
             scheduler=scheduler,
             progress=progress,
             on_reuse=reused.append,
+            tune=tune,
         )
     warnings = [f"{row['tracker']} failed on {row['scene']}: {row['error']}" for row in table if row["error"]]
     fields = {"table": str(out / "table.csv"), "rows": table, "reused": reused[0], "warnings": warnings}
@@ -206,7 +211,9 @@ def paper(out: FolderOption = None, overwrite: OverwriteOption = False, as_json:
 
 
 def init(
-    name: Annotated[str, typer.Argument(help="hall, phaser-room, paper, phaser, xband, fmcomms5 or ad9361.")],
+    name: Annotated[
+        str, typer.Argument(help="hall, nr-uplink, phaser-room, paper, a kit's name, or a standard scene's.")
+    ],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default NAME.toml.")] = None,
     overwrite: OverwriteOption = False,
 ) -> None:

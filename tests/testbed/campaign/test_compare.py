@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib
@@ -11,8 +12,9 @@ from scipy.io import loadmat
 
 import testbed
 from testbed.campaign.suite import standard_suite
+from testbed.estimation.baselines.sweep import Sweep
 from testbed.report.run import run_figures
-from tests.support import saved, small
+from tests.support import as_options, saved, small
 
 BRIEF = {"tracker.symbols": 6300, "array.elements": 16}
 
@@ -88,3 +90,60 @@ def test_exported_figures_are_a_column_wide_and_nothing_is_cut_off():
             figure.draw_without_rendering()
             drawn = figure.get_tightbbox()
             assert drawn.x0 >= 0 and drawn.y0 >= 0 and drawn.x1 <= 3.5 and drawn.y1 <= figure.get_figheight()
+
+
+def test_each_tracker_takes_options_of_its_own_and_a_common_one_reaches_those_that_know_it(cli):
+    trackers = ["omp:measurements=8,oversampling=16", "omp", "sweep"]
+    options = [word for each in trackers for word in ("--tracker", each)] + as_options(BRIEF)
+    cli("compare", "hall", *options, "--set", "tracker.options.paths=2", "--trials", 1, "--workers", 0, "--out", "out")
+    rows = table("out/table.csv")
+    assert [(row["tracker"], row["failed"]) for row in rows] == [(each, "0") for each in trackers]
+    own = {"measurements": 8, "oversampling": 16, "paths": 2}
+    alone = testbed.run("hall", BRIEF | {"tracker.model": "omp", "tracker.options": own}).summary["nmse_db"]
+    assert float(rows[0]["nmse_db"]) == pytest.approx(alone) and [row["options"] for row in rows[1:]] == ["paths=2", ""]
+
+
+def test_tuning_picks_the_best_of_a_grid_on_another_seed_and_is_resumed(monkeypatch):
+    seeds = []
+
+    class Scaled(Sweep):
+        grid = {"scale": [0.1, 1.0, 3.0]}
+
+        def __init__(self, setup):
+            super().__init__(replace(setup, options={}))
+            self.scale = setup.options["scale"]
+            seeds.append(setup.seed)
+
+        def update(self, samples, pilots, weights):
+            super().update(self.scale * samples, pilots, weights)
+
+    monkeypatch.setattr("testbed.support.plugins.ESTIMATORS.registered", {"scaled": Scaled})
+    for _ in range(2):
+        rows = testbed.compare("hall", ["scaled", "scaled:scale=3"], BRIEF, out="out", trials=2, workers=0, tune=True)
+        assert [row["options"] for row in rows] == ["scale=1.0", "scale=3"]
+    assert [row["chosen"] for row in table("out/tuning.csv")] == ["False", "True", "False"]
+    assert not set(seeds[:3]) & set(seeds[3:7]) and set(seeds[3:7]) == {1, 2}
+
+
+def test_a_plug_in_keeps_a_name_that_was_built_in_later(monkeypatch):
+    monkeypatch.setattr("testbed.support.plugins.ESTIMATORS.registered", {})
+    testbed.register_estimator("ekf", Sweep)
+    ours, theirs = (testbed.run("hall", BRIEF | {"tracker.model": name}).channel for name in ("ekf", "sweep"))
+    assert np.array_equal(ours, theirs)
+
+
+OPEN_FIELD = {"room.reflection": 0, "array.elements": 32, "tracker.duration_s": 0.15}
+
+
+def test_ekf_holds_a_single_path_and_a_phase_lock_helps_the_sweep():
+    def error_db(tracker, **options):
+        settings = OPEN_FIELD | {"tracker.model": tracker, "tracker.options": options}
+        return testbed.run("hall", settings).summary["nmse_db"]
+
+    assert error_db("ekf") < -22 and error_db("sweep") < error_db("sweep", lock=0) - 5
+
+
+@pytest.mark.parametrize("scene", ["cdl-a", "car", "room-walking", "xband-walking", "cell"])
+def test_a_standard_scene_runs_by_its_name(scene):
+    summary = testbed.run(scene, {"tracker.duration_s": standard_suite()[scene].tracker.duration_s / 10}).summary
+    assert summary["beamforming_loss_db"] < 3
