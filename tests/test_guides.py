@@ -48,3 +48,5 @@ def test_guide_runs_as_written(guide, installed):
         assert "| hall | lms |" in Path("study/table.md").read_text()
     if guide.stem == "recording":
         assert re.search(r"\b(25\.[0-2]|24\.[89])\d*°", printed)
+    if guide.stem == "ofdm":
+        assert "a path from 20° at 0 ns" in printed and re.search(r"a path from -35° at 1(49|50|51) ns", printed)
