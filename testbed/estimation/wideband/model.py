@@ -84,8 +84,10 @@ class WidebandModel:
         white = self.noise.whitener(beams, np.hstack(quiet), least)
         energy = missed = 0.0
         for user, own in zip(self.users, looks, strict=True):
-            if not self._coherent and user.soundings:
-                user.align(white @ beams, white @ own)  # again, now that no interferer can mislead it
+            if not user.soundings:  # again, now that no interferer can mislead it
+                user.begin(white @ beams, white @ own, 0.5)
+            elif not self._coherent:
+                user.align(white @ beams, white @ own)
                 user.find_gain(white @ beams, white @ own)
             missed += float(np.sum(abs(own - user.expected(beams) * (user.gain * user.turns)) ** 2))
             energy += user.update(white @ beams, white @ own, steps, self.noise.floor, self.swept)

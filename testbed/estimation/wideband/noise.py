@@ -6,6 +6,7 @@ from drivers.support.numerics import ComplexArray, adjoint
 from testbed.estimation.following.interference import ByElement, Covariance
 
 _MEMORY = 30  # soundings
+_SAMPLES_A_CHAIN = 10
 _LOUD = 4.0  # an interferer that beams should avoid, over the floor
 _REFRESH = 16  # soundings between two looks at the elements' covariance
 
@@ -18,6 +19,7 @@ class Noise:
         self.ratios, self._loud = np.zeros((2, 0))  # the interferers' eigenvalues over the floor, and by themselves
         self._quiet_for = _MEMORY  # soundings without a sign of an interferer
         self._lessons = 0
+        self._earlier: tuple[ComplexArray | float, int] = 0.0, 0
         self._learned: ByElement | None = None
         self.interference = Covariance(1.0, np.zeros((elements, 0), complex))
         self._solver = self.interference.solver()
@@ -29,6 +31,9 @@ class Noise:
         """
         (chains, count), self._count = samples.shape, self._count + 1
         sums = samples @ adjoint(samples)
+        if not self._steered:  # the beams stay, so the samples of several soundings can make up for too few in one
+            kept = max(1 - count / (_SAMPLES_A_CHAIN * chains), 0)
+            sums, count = self._earlier = sums + kept * self._earlier[0], count + round(kept * self._earlier[1])
         values, vectors = np.linalg.eigh(sums / count)
         edge = 1.2 * (1 + np.sqrt(chains / count)) ** 2
         usual = float(np.median(values[-count:])) * min(count / chains, 1)

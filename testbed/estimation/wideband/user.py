@@ -39,12 +39,14 @@ class WidebandUser:
         return beams @ self.directions @ self.cells.values().T @ self.modes.basis
 
     def begin(self, beams: ComplexArray, looks: ComplexArray, least_noise: float) -> None:
-        """Find the first modes, before the noise is known. Each direction starts with the power that was heard."""
-        looks = looks * self.turns.conj()
+        """Find the first modes. Each direction starts with the power that was heard."""
+        looks, self.modes = looks * self.turns.conj(), DelayModes(self._subcarriers)
         self.modes.add(self._strongest(beams @ self.directions, looks))
-        change = self.modes.review(least_noise)
+        self.modes.review(least_noise)
         self.modes.forget_looks()
-        self.cells.change_modes(change, np.mean(abs(looks @ adjoint(self.modes.basis)) ** 2, axis=0) + least_noise)
+        heard = np.sum(abs(looks @ adjoint(self.modes.basis)) ** 2 + least_noise, axis=0) / np.sum(abs(beams) ** 2)
+        self.cells = Cells(len(self.directions))
+        self.cells.change_modes(np.zeros((len(heard), 0)), heard)
 
     def align(self, beams: ComplexArray, looks: ComplexArray) -> None:
         self.turns = self._subcarriers.alignment(looks, self.expected(beams))
