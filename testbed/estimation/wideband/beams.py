@@ -29,11 +29,15 @@ class Beams:
         chosen = held[: self._count // 2]
         self._scans_owed += (self._count - len(chosen)) * (_SCAN_SHARE if users and self._plans > self.sweep else 1)
         scans, self._scans_owed = int(self._scans_owed), self._scans_owed % 1
+        scanning = np.isin(np.arange(self._count), len(chosen) + np.arange(scans))
         chosen += list(self._scanned.T[np.argsort(-self._waits)[:scans]])
         targets = np.array(self._least_known(users, noise, chosen) if users else chosen).T
         if held and self._count == 1:  # the one beam must do both
             targets = np.sum(held, axis=0)[:, None] + targets * np.exp(2j * np.pi * self._random.random(chains))
-        weights = self._weights(np.broadcast_to(targets, (elements, chains)), noise)
+        targets = np.broadcast_to(targets, (elements, chains))
+        # A scan avoids nothing. Otherwise a direction that was wrongly taken for an interferer's would stay so.
+        weights = np.where(scanning, targets, self._avoiding(targets, noise)) * self._connections
+        weights /= np.linalg.norm(weights, axis=0).clip(1e-150)
         covered = np.minimum(np.sum(abs(adjoint(self._scanned) @ np.linalg.qr(weights)[0]) ** 2, axis=1), 1) ** 2
         self._waits = (self._waits + 1) * (1 - covered) + covered * self._random.random(elements)
         return weights
@@ -55,11 +59,10 @@ class Beams:
             worth = worth * (1 - abs(chosen[index].conj() @ directions) ** 2) ** 2
         return chosen
 
-    def _weights(self, targets: ComplexArray, noise: Noise) -> ComplexArray:
-        if self._subarrays:
-            weights = np.zeros(targets.shape, complex)
-            for chain, own in enumerate(self._connections.T):
-                weights[own, chain] = noise.avoided(targets[own, chain], own)
-        else:
-            weights = noise.avoided(targets) * self._connections
-        return weights / np.linalg.norm(weights, axis=0).clip(1e-150)
+    def _avoiding(self, targets: ComplexArray, noise: Noise) -> ComplexArray:
+        if not self._subarrays:
+            return noise.avoided(targets)
+        weights = np.zeros(targets.shape, complex)
+        for chain, own in enumerate(self._connections.T):
+            weights[own, chain] = noise.avoided(targets[own, chain], own)
+        return weights

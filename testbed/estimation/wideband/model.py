@@ -38,7 +38,8 @@ class WidebandModel:
             Aperture.of(capabilities.geometry),
             dft_beams(capabilities.geometry, elements, None),
         )
-        self._grid, self.noise = search_grid(self.aperture), Noise(elements, steered=chains < elements)
+        self._grid = search_grid(self.aperture)
+        self.noise = Noise(elements, chains < elements, self._grid)
         self._connections, self._subarrays = limits.connections(elements, chains), limits.chain_of_element is not None
         self.restart()
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, adjoint
-from testbed.estimation.following.interference import ByElement, Covariance
+from testbed.estimation.following.grid import Grid
+from testbed.estimation.following.interference import ByDirection, ByElement, Covariance, Interference
 
 _MEMORY = 30  # soundings
 _SAMPLES_A_CHAIN = 10
@@ -14,13 +15,14 @@ _REFRESH = 16  # soundings between two looks at the elements' covariance
 class Noise:
     """Each sounding is whitened by itself. Beams need the covariance at the elements, which takes many."""
 
-    def __init__(self, elements: int, steered: bool) -> None:
+    def __init__(self, elements: int, steered: bool, grid: Grid | None) -> None:
+        self._grid = grid  # with few chains, a power for each direction is learned far sooner than a whole matrix
         self.floor, self._count, self._steered = 0.0, 0, steered  # the floor is one element's, on one subcarrier
         self.ratios, self._loud = np.zeros((2, 0))  # the interferers' eigenvalues over the floor, and by themselves
         self._quiet_for = _MEMORY  # soundings without a sign of an interferer
         self._lessons = 0
         self._earlier: tuple[ComplexArray | float, int] = 0.0, 0
-        self._learned: ByElement | None = None
+        self._learned: Interference | None = None
         self.interference = Covariance(1.0, np.zeros((elements, 0), complex))
         self._solver = self.interference.solver()
 
@@ -50,8 +52,10 @@ class Noise:
         return adjoint(vectors / np.sqrt(np.where(loud, np.maximum(values, self.floor), self.floor)))
 
     def _learn(self, beams: ComplexArray, sums: ComplexArray, count: int) -> None:
-        self._learned = self._learned or ByElement(beams.shape[1], self.floor, 0.0)
-        self._learned.whiten(beams[None], None, sums[None], np.array([float(count)]))
+        grid, elements = self._grid, beams.shape[1]
+        known = self._learned = self._learned or (ByDirection(grid, self.floor, 0.0) if grid else ByElement(elements, self.floor, 0.0))
+        responses = grid.responses(beams[None]) if grid else None
+        known.whiten(beams[None], responses, sums[None], np.array([float(count)]))
         self._lessons += 1
         if self._lessons % min(self._lessons // 4 + 1, _REFRESH) == 0:
             whole = self._learned.covariance()
