@@ -9,6 +9,7 @@ from testbed.estimation.wideband.delays import DelayModes
 
 _LOOKS_KEPT = 4  # of a sounding, the strongest, for finding the modes
 _REVIEW = 24  # soundings between two reviews of the modes and directions
+_SURPRISE = 1.5  # power outside the modes, over the noise, at which reviews come sooner
 _DIRECTION_MEMORY = 150.0  # soundings
 _LEAST_COHERENCE = 0.3  # of two directions, under which they are left apart; chance gives as much
 _GAIN_MEMORY = 20  # soundings; a slower change of gain is the channel's
@@ -70,7 +71,9 @@ class WidebandUser:
         """
         looks, beams, self.soundings = looks * self.turns.conj(), beams * self.gain, self.soundings + 1
         self.modes.add(self._strongest(beams @ self.directions, looks))
-        if self.soundings > 1 and self.soundings - self._reviewed_at >= min(self.soundings / 4, _REVIEW):
+        outside = np.sum(abs(looks) ** 2) - np.sum(abs(looks @ adjoint(self.modes.basis)) ** 2)
+        wait = _REVIEW if outside < _SURPRISE * looks.size else _REVIEW / 8
+        if self.soundings > 1 and self.soundings - self._reviewed_at >= min(self.soundings / 4, wait):
             self._reviewed_at = self.soundings
             self.cells.change_modes(self.modes.review(least_noise=0.5), noise)
             if swept:
