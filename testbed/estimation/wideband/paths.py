@@ -46,8 +46,10 @@ class PathFit:
                 margins = powers / np.maximum(
                     _LEAST_SNR * error_along(units, waves), _LEAST_SHARE * powers.max() + 1e-300
                 )
-                overlaps = abs(units.conj() @ units.T * (waves.conj() @ waves.T)) - np.eye(len(places))
-                margins[(overlaps * (powers >= powers[:, None])).max(axis=1) > _SAME] = 0
+                with_stronger = abs(units.conj() @ units.T) * (powers >= powers[:, None]) * (1 - np.eye(len(places)))
+                margins[(with_stronger * abs(waves.conj() @ waves.T)).max(axis=1) > _SAME] = 0
+                # At one delay, paths that are more than half as many as the elements could explain anything.
+                margins[np.sum(with_stronger > _SAME, axis=1) >= max(waves.shape[1] // 2, 1)] = 0
                 if margins.min() > 1:
                     return places[np.argsort(-powers)]
                 places = np.delete(places, margins.argmin(), axis=0)
