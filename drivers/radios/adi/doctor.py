@@ -1,6 +1,5 @@
 """Checking a kit step by step, with a fix for each failure."""
 
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -8,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from drivers.array.pace import fastest_for_echoes_m_s, fastest_turn_deg_s
 from drivers.driver import Finding, Setup
 from drivers.radios.adi.connection import within
 from drivers.radios.adi.discovery import open_context
@@ -63,21 +63,27 @@ def check_leak(radio: KitRadio, check: StartupCheck) -> Finding:
     return Finding("leak", True, detail, {"transmit_leak_db": level_db})
 
 
-def check_pace(radio: KitRadio, check: StartupCheck, samples: int) -> Finding:
-    """Time captures whose beams all differ, as a run's do."""
+def check_pace(radio: KitRadio, check: StartupCheck, plan: KitPlan) -> Finding:
+    """Time captures whose beams all differ, as a run's do. An emulated kit's rate is that of its world's clock."""
     turns = np.exp(2j * np.pi * np.random.default_rng(0).random((21, len(check.all_on), 1)))
-    limits, ends_s = radio.settings.kit.limits(), []
+    limits, samples, times = radio.settings.kit.limits(), plan.receiver.samples_needed(252), []
     for each in turns:
-        radio.acquire(limits.realise(check.all_on * each * (1.5 + each.real)), samples)
-        ends_s.append(time.perf_counter())
-    between_s = max(float(np.median(np.diff(ends_s))) - samples / radio.settings.sample_rate_hz, 0.0)
+        times.append(radio.acquire(limits.realise(check.all_on * each * (1.5 + each.real)), samples).time)
+    period_s = float(np.median(np.diff(times))) / plan.symbol_rate_hz
+    between_s = max(period_s - samples / radio.settings.sample_rate_hz, 0.0)
+    turn_deg_s, echoes_m_s = (
+        rule(plan.geometry, 1 / period_s) for rule in (fastest_turn_deg_s, fastest_for_echoes_m_s)
+    )
     flag = "shows loss within a capture" if radio.watches_overflow else "is always set, and so is ignored"
     return Finding(
         "captures",
         True,
-        f"{1e3 * between_s:.1f} ms pass between two, {radio.stale_reads} reads are thrown away, "
+        f"The kit gave {1 / period_s:.0f} captures a second. That follows a bearing that turns by up to about "
+        f"{turn_deg_s:.0f}° a second, which is {3 * np.radians(turn_deg_s):.2g} m/s at 3 m, and echoes up to "
+        f"{echoes_m_s:.2g} m/s. {1e3 * between_s:.1f} ms pass between two, {radio.stale_reads} reads are thrown away, "
         f"and the overflow flag {flag}.",
-        {"between_captures_s": between_s, "stale_reads": radio.stale_reads, "overflow_flag": radio.watches_overflow},
+        {"between_captures_s": between_s, "stale_reads": radio.stale_reads, "overflow_flag": radio.watches_overflow}
+        | {"captures_per_s": 1 / period_s, "fastest_turn_deg_s": turn_deg_s},
     )
 
 
@@ -151,7 +157,7 @@ def examine(setup: Setup) -> Iterator[Finding]:
                 stage = "leak"
                 yield check_leak(radio, check)
             stage = "captures"
-            yield check_pace(radio, check, plan.receiver.samples_needed(252))
+            yield check_pace(radio, check, plan)
             stage = "elements"
             yield from check_elements(check, analog=bool(plan.kit.chips))
     except RadioError as error:
