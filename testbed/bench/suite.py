@@ -12,6 +12,7 @@ from testbed.api.running import one_blas_thread
 from testbed.bench.following import follower_figures
 from testbed.bench.kit import receive_chain_passes, round_trips_per_capture
 from testbed.bench.peer import FilterpyPeer
+from testbed.bench.soundings import sounding_figures
 from testbed.bench.streaming import Streams
 from testbed.bench.timing import medians
 from testbed.bench.workload import BLOCK, PERIOD, Workload
@@ -79,6 +80,7 @@ def run_bench(repeats: int) -> dict[str, Any]:
             "iiod_round_trips_per_capture": round_trips_per_capture(),
             "scaling": _scaling(paper, repeats),
             **follower_figures(repeats),
+            "soundings": sounding_figures(repeats),
             "repeats": repeats,
             "machine": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
         }
@@ -132,4 +134,6 @@ def bench_rows(figures: dict[str, Any]) -> list[tuple[str, str]]:
             )
             for row in table
         ]
-    return rows
+    return rows + [
+        (name.replace("_", " ").capitalize(), f"{ratio:.2f} ×") for name, ratio in figures["soundings"].items()
+    ]

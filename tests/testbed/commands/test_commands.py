@@ -93,8 +93,11 @@ def test_bench_gives_its_keys_and_checks_itself_against_filterpy(cli, monkeypatc
     monkeypatch.setattr("testbed.bench.suite._SCALING", {"chains": (6,)})
     monkeypatch.setattr("testbed.bench.following.ELEMENTS", (64,))
     monkeypatch.setattr("testbed.bench.following.PATHS", (1, 4))
+    monkeypatch.setattr("testbed.bench.soundings.SOUNDINGS", 10)
+    monkeypatch.setattr("testbed.bench.soundings.AIR_S", 0.1)
     figures = cli("bench", "--repeats", "1", "--json").json
     assert figures["exact_against_filterpy"] < 1e-8  # with its gains computed, and with them stored
+    assert len(figures["soundings"]) == 6 and min(figures["soundings"].values()) > 0
     assert figures["scaling"]["chains"][0]["states"] == 54
     assert [row["paths_followed"] for row in figures["follow_scaling"]["paths"]] == [1, 4]
     assert figures["follow_symbols_per_s"] == figures["follow_scaling"]["elements"][0]["follow_symbols_per_s"]
