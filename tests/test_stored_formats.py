@@ -62,6 +62,15 @@ def test_version_1_comparison_is_resumed_and_keeps_its_journal():
     shutil.copytree(ROOT / "tests/stored/comparison-v1", "study")
     before = Path("study/finished.jsonl").read_bytes()
     brief = {"tracker.duration_s": 0.02, "array.elements": 8}
-    table = compare(["hall"], ["follow", "sweep"], brief, out="study", trials=2, workers=0)
-    assert table[1]["nmse_db"] == pytest.approx(-5.2896, abs=0.01)
+    table = compare(["hall"], ["follow", "sweep", "sweep:lock=0"], brief, out="study", trials=2, workers=0)
+    assert table[2]["nmse_db"] == pytest.approx(-5.2896, abs=0.01)  # that release's sweep had no phase lock
     assert Path("study/finished.jsonl").read_bytes().startswith(before)
+
+
+def test_version_1_run_of_soundings_opens_and_replays():
+    folder = ROOT / "tests/stored/v1-soundings/run"
+    result = Result.load(folder)
+    assert result.frequency_response().shape == (6, 2, 24, 4) and result.subcarriers_hz[0] == -720e3
+    assert [each["name"] for each in result.summary["users"]] == ["user 1 of cell", "user 2 of cell"]
+    assert "delays" in result.figures()
+    assert replay(folder).summary["known_sum_rate"] == pytest.approx(result.summary["known_sum_rate"])
