@@ -11,6 +11,7 @@ from drivers.support.numerics import ComplexArray, RealArray, adjoint
 
 _SHIFTS = np.array([-1.2, -0.7, -0.4, -0.22, -0.1, -0.03, 0, 0.03, 0.1, 0.22, 0.4, 0.7, 1.2])  # radians a step
 _FIRST_POLES = np.append(1j * _SHIFTS - 0.2 * np.gradient(_SHIFTS), -1.5)  # the last is fixed, for what is too fast
+_FIRST_SHARES = (abs(_FIRST_POLES) + 0.03) ** -0.5  # of a new cell's power; most channels are slow
 _DAMPING = 0.001, 0.2  # the least and the most, in a step
 _POLE_RATE = 0.08
 _POWER_MEMORY = 60.0  # steps
@@ -61,7 +62,8 @@ class Cells:
     def change_modes(self, change: ComplexArray, fresh: RealArray | float) -> None:
         """`change` takes the old modes to the new. What is new in a mode starts unknown, with the power `fresh`."""
         self._change(change, 0)
-        new = (fresh * np.maximum(1 - np.sum(abs(change) ** 2, axis=1), 0))[:, None, None] / len(self.poles)
+        unknown = fresh * np.maximum(1 - np.sum(abs(change) ** 2, axis=1), 0)
+        new = unknown[:, None, None] * _FIRST_SHARES / _FIRST_SHARES.sum()
         self.powers += new
         self._priors += new
         self._variances()[:] += new
@@ -92,6 +94,10 @@ class Cells:
         """Learn from the last update, which came so many steps after the one before. `noise` is one look's."""
         self._learn_poles(_POLE_RATE / max(steps, 1))
         self._learn_powers(noise)
+
+    def last_update(self) -> tuple[ComplexArray, ComplexArray]:
+        """Return what was predicted, and the corrections, each (modes, directions)."""
+        return self._last_step[0].sum(axis=2), self._last_step[1].sum(axis=2)
 
     def _learn_poles(self, rate: float) -> None:
         """A pole moves by how much its tones had to be turned and stretched."""

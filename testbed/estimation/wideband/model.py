@@ -45,7 +45,10 @@ class WidebandModel:
 
     def restart(self) -> None:
         """Forget the channels, and keep what was learned of the noise."""
-        self.users = [WidebandUser(self.subcarriers, self._scanned) for _ in range(self._count)]
+        places = self.aperture.offsets if self.aperture else np.zeros((len(self._scanned), 0))
+        self.users = [
+            WidebandUser(self.subcarriers, self._scanned, (places / places.std(axis=0)).T) for _ in range(self._count)
+        ]
         self._fits = [PathFit(self.subcarriers, self._grid) for _ in self.users] if self._grid else []
         self._beams = Beams(self._connections, self._subarrays, self._coherent, self._scanned)
         self.time_s: float | None = None

@@ -53,7 +53,9 @@ class Noise:
 
     def _learn(self, beams: ComplexArray, sums: ComplexArray, count: int) -> None:
         grid, elements = self._grid, beams.shape[1]
-        known = self._learned = self._learned or (ByDirection(grid, self.floor, 0.0) if grid else ByElement(elements, self.floor, 0.0))
+        known = self._learned = self._learned or (
+            ByDirection(grid, self.floor, 0.0) if grid else ByElement(elements, self.floor, 0.0)
+        )
         responses = grid.responses(beams[None]) if grid else None
         known.whiten(beams[None], responses, sums[None], np.array([float(count)]))
         self._lessons += 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, adjoint
+from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.subcarriers import Subcarriers
 from testbed.estimation.wideband.cells import Cells
 from testbed.estimation.wideband.delays import DelayModes
@@ -12,6 +12,8 @@ _REVIEW = 24  # soundings between two reviews of the modes and directions
 _SURPRISE = 1.5  # power outside the modes, over the noise, at which reviews come sooner
 _DIRECTION_MEMORY = 150.0  # soundings
 _LEAST_COHERENCE = 0.3  # of two directions, under which they are left apart; chance gives as much
+_DRIFT_GAIN = 0.15
+_LONGEST_DRIFT = 4.0  # steps; a longer pause says little of where the user went
 _GAIN_MEMORY = 20  # soundings; a slower change of gain is the channel's
 _GAIN_VARIANCE = 0.1  # of a sounding's own gain, against which the prediction's relative error is weighed
 
@@ -19,7 +21,9 @@ _GAIN_VARIANCE = 0.1  # of a sounding's own gain, against which the prediction's
 class WidebandUser:
     """The response is modesᵀ @ cells @ directionsᵀ. Looks are rows (chains, subcarriers)."""
 
-    def __init__(self, subcarriers: Subcarriers, directions: ComplexArray) -> None:
+    def __init__(self, subcarriers: Subcarriers, directions: ComplexArray, axes: RealArray) -> None:
+        """`axes` are the elements' places, (dimensions, elements), each row with a mean of 0 and an rms of 1."""
+        self._axes, self._drift = axes, np.zeros(len(axes))  # in radians rms across the array, in a step
         self._subcarriers, self.directions = subcarriers, directions  # orthonormal columns
         self.modes, self.cells = DelayModes(subcarriers), Cells(len(directions))
         self._covariance = np.zeros(directions.shape, complex)  # of the channel, over the directions
@@ -81,6 +85,8 @@ class WidebandUser:
         energy = self.cells.update(beams @ self.directions, self.modes.basis.conj() @ looks.T)
         self.cells.learn(steps, noise / self.gain**2)
         values, self.errors = self.cells.values(), self.cells.errors()
+        if swept:
+            self._follow_drift(steps)
         self._covariance *= 1 - 1 / min(2 + 0.7 * self.soundings, _DIRECTION_MEMORY)
         self._covariance += values.T @ values.conj() + np.diag(self.errors.sum(axis=0))
         return energy
@@ -91,6 +97,13 @@ class WidebandUser:
             return looks
         aimed = adjoint(caught / np.linalg.norm(caught, axis=0).clip(1e-300)) @ looks
         return aimed[np.argsort(-np.sum(abs(aimed) ** 2, axis=1))[:_LOOKS_KEPT]]
+
+    def _follow_drift(self, steps: float) -> None:
+        """Move all directions as the user's bearing moves. A path that had to cross the cells would soon be lost."""
+        predicted, corrections = (each @ self.directions.T for each in self.cells.last_update())
+        ramp = self._axes @ np.sum(predicted.conj() * corrections, axis=0).imag
+        self._drift += _DRIFT_GAIN * ramp / (np.sum(abs(predicted) ** 2) + self.errors.sum())
+        self.directions = self.directions * np.exp(1j * min(steps, _LONGEST_DRIFT) * self._drift @ self._axes)[:, None]
 
     def _turn_directions(self) -> None:
         """Make directions that move together into one, so that a path between two DFT beams needs one cell."""

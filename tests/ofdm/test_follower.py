@@ -1,0 +1,168 @@
+"""The follower of subcarriers on plain arrays, and its cells against the textbook's filter."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+
+from drivers import Geometry, InputError
+from testbed import ChannelFollower
+from testbed.estimation.wideband.cells import Cells
+from tests.ofdm.signals import response
+from tests.support import db, gaussian, ray
+
+OFFSETS_HZ, PERIOD_S = 120e3 * np.arange(-36, 36), 5e-3
+
+
+def truth(paths, time_s, offsets_hz=OFFSETS_HZ, elements=16):
+    """`paths` are (gain, azimuth, delay, Doppler shift)."""
+    now = [(gain * np.exp(2j * np.pi * doppler * time_s), azimuth, delay) for gain, azimuth, delay, doppler in paths]
+    return response(now, offsets_hz, elements) / np.sqrt(elements)
+
+
+def feed(follower, users, times_s, random, noise=0.1, offsets_hz=OFFSETS_HZ, interferer=0.0):
+    """Return the error over the power after each sounding, and the predicted error."""
+    errors, predicted = [], []
+    for time_s in times_s:
+        weights = follower.next_weights()
+        true = np.array([truth(paths, time_s, offsets_hz, len(weights)) for paths in users])
+        others = interferer * gaussian(random, *true.shape[:2], 1) * ray(len(weights), 40) / np.sqrt(len(weights))
+        follower.update_response(
+            (true + others + noise * gaussian(random, *true.shape)) @ weights.conj(), weights, time_s
+        )
+        errors.append(np.sum(abs(follower.frequency_response() - true) ** 2) / np.sum(abs(true) ** 2))
+        predicted.append(follower.predicted_mse.sum() * len(offsets_hz) / np.sum(abs(true) ** 2))
+    return np.array(errors), np.array(predicted)
+
+
+TWO_PATHS = [(1, 20, 100e-9, 12), (0.5, -33, 700e-9, -7)]
+
+
+def test_paths_error_and_prediction_are_those_of_the_channel():
+    follower = ChannelFollower(Geometry.line(16), chains=4, subcarriers_hz=OFFSETS_HZ)
+    errors, predicted = feed(follower, [TWO_PATHS], PERIOD_S * np.arange(150), np.random.default_rng(0))
+    one_look = 0.1**2 * 16 * 2 / 72 / 1.25  # least squares on all elements, told the two delays
+    assert errors[100:].mean() < one_look / 2 and abs(db(errors[100:].mean() / predicted[100:].mean())) < 4
+    before, (paths,) = follower.frequency_response(), follower.paths
+    assert paths.azimuth_deg == pytest.approx([20, -33], abs=0.2) and (paths.azimuth_std_deg < 0.3).all()
+    assert paths.delay_s == pytest.approx([100e-9, 700e-9], abs=2e-9)
+    assert paths.doppler_hz == pytest.approx([12, -7], abs=1) and paths.power_db == pytest.approx([0, -6], abs=0.3)
+    later = truth(TWO_PATHS, 153 * PERIOD_S)
+    ahead, held = (
+        db(np.mean(np.sum(abs(each - later) ** 2, axis=2)))
+        for each in (follower.frequency_response(4 * PERIOD_S), before)
+    )
+    assert ahead < -20 and held > 0 and np.array_equal(before, follower.frequency_response())
+    assert np.fft.fft(follower.channel, axis=1) == pytest.approx(before)
+
+
+def drawn(seed):
+    """Return the steady error, and by how much it exceeds the predicted one, both in dB."""
+    random = np.random.default_rng([26, seed])
+    elements, count, paths = (int(random.choice(each)) for each in ([4, 8, 16, 32], [1, 1, 2], [1, 2, 4]))
+    offsets_hz = np.sort(random.choice(np.arange(-60, 60), random.choice([30, 100, 120]), replace=False)) * 60e3
+    users = [
+        list(
+            zip(
+                0.6 ** np.arange(paths),
+                *random.uniform([[-60], [0], [-15]], [[25], [1e-6], [15]], (3, paths)),
+                strict=True,
+            )
+        )
+        for _ in range(count)
+    ]
+    gaps = random.choice([np.ones(120), random.exponential(size=120)])
+    follower = ChannelFollower(
+        Geometry.line(elements), int(random.choice([4, elements])), count, subcarriers_hz=offsets_hz
+    )
+    errors, predicted = feed(
+        follower,
+        users,
+        PERIOD_S * np.cumsum(gaps),
+        random,
+        random.choice([0.03, 0.2]),
+        offsets_hz,
+        random.choice([0, 3]),
+    )
+    return db(errors[60:].mean()), db(errors[60:].mean() / predicted[60:].mean())
+
+
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 46), marks=pytest.mark.slow)], ids=["few", "many"])
+def test_drawn_channels_are_followed_about_as_well_as_predicted(seeds):
+    errors_db, excess_db = np.array([drawn(seed) for seed in seeds]).T
+    assert np.median(errors_db) < -18 and errors_db.max() < -5 and abs(np.median(excess_db)) < 3
+
+
+def test_beams_avoid_an_interferer_and_two_chains_do_not_take_it_for_several():
+    errors_db, caught = [], []
+    for seed in range(3):
+        follower, random = ChannelFollower(Geometry.line(16), 2, subcarriers_hz=OFFSETS_HZ), np.random.default_rng(seed)
+        for step in range(150):
+            caught.append(abs(ray(16, 40).conj() @ follower.next_weights()) ** 2 / 16)
+            errors = feed(follower, [TWO_PATHS[:1]], [PERIOD_S * step], random, interferer=10)[0]
+        errors_db.append(db(errors[0]))
+    assert np.median(errors_db) < -15 and db(np.median(caught)) < -35
+
+
+@pytest.mark.parametrize(("chains", "within"), [(16, 6), (4, 40)])
+def test_a_channel_that_stands_still_and_jumps_is_learned_again(chains, within):
+    follower, random = ChannelFollower(Geometry.line(16), chains, subcarriers_hz=OFFSETS_HZ), np.random.default_rng(0)
+    feed(follower, [[(1, 20, 100e-9, 0)]], PERIOD_S * np.arange(200), random)
+    errors = feed(follower, [[(1, -45, 900e-9, 0)]], PERIOD_S * np.arange(200, 200 + within), random)[0]
+    assert db(errors[-1]) < -12 and follower.paths[0].azimuth_deg[0] == pytest.approx(-45, abs=1)
+
+
+def test_noise_alone_gives_no_path():
+    follower = ChannelFollower(Geometry.line(16), chains=4, subcarriers_hz=OFFSETS_HZ)
+    feed(follower, [[(1e-9, 0, 0, 0)]], PERIOD_S * np.arange(60), np.random.default_rng(0))
+    assert not len(follower.paths[0].azimuth_deg)
+
+
+def test_one_update_of_the_cells_is_the_textbooks_on_each_cells_own_block():
+    random, cells = np.random.default_rng(0), Cells(3)
+    cells.change_modes(np.zeros((1, 0)), 2.0)
+    count = len(cells.poles)
+    roots = gaussian(random, 3, count, count)
+    cells.means, cells.covariances = gaussian(random, 1, 3, count), (roots @ roots.conj().swapaxes(1, 2))[None]
+    powers = np.tile(cells.powers[0, 0], 3)
+    mean, covariance = cells.means.flatten(), block_diag(*cells.covariances[0])
+    beams, values = gaussian(random, 2, 3), gaussian(random, 1, 2)
+    cells.predict(2.5)
+    energy = cells.update(beams, values)
+    motion, rows = np.diag(np.tile(np.exp(2.5 * cells.poles), 3)), np.kron(beams, np.ones(count))
+    covariance = motion @ covariance @ motion.conj().T + powers * (np.eye(3 * count) - abs(motion) ** 2)
+    spread, innovation = rows @ covariance @ rows.conj().T + np.eye(2), values[0] - rows @ motion @ mean
+    gain = covariance @ rows.conj().T @ np.linalg.inv(spread)
+    assert cells.means.ravel() == pytest.approx(motion @ mean + gain @ innovation)
+    own = np.kron(np.eye(3), np.ones((count, count)))
+    assert block_diag(*cells.covariances[0]) == pytest.approx(own * (covariance - gain @ rows @ covariance))
+    assert energy == pytest.approx(np.vdot(innovation, np.linalg.solve(spread, innovation)).real)
+
+
+def sounded(**more):
+    return ChannelFollower(4, 2, subcarriers_hz=OFFSETS_HZ, **more)
+
+
+def backward():
+    follower = sounded()
+    for time_s in (1, 0):
+        follower.update_response(np.ones((1, 72, 2)), np.eye(4, 2), time_s)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: sounded().update_response(np.ones((72, 2)), np.eye(4, 2), 0), r"must be \(1, 72, 2\)"),
+        (lambda: sounded().update_response(np.full((1, 72, 2), np.nan), np.eye(4, 2), 0), "NaN"),
+        (lambda: sounded().update(np.ones((63, 2)), np.ones((63, 1)), np.eye(4, 2)), "update_response"),
+        (lambda: sounded().frequency_response(-1), "ahead_s"),
+        (lambda: sounded(taps=2), "no taps"),
+        (lambda: ChannelFollower(4, 2).frequency_response(), "subcarriers_hz"),
+        (lambda: ChannelFollower(4, 2).predict(1e-3), "symbol_rate_hz"),
+        (lambda: ChannelFollower(4, 2, subcarriers_hz=[0, 1, 1, 2]), "same frequency"),
+        (lambda: ChannelFollower(4, 2, subcarriers_hz=np.arange(5000)), "4 to 4096"),
+        (backward, "before the last"),
+    ],
+)
+def test_bad_input_is_named(call, words):
+    with pytest.raises(InputError, match=words):
+        call()
