@@ -187,3 +187,24 @@ def test_simulated_world_is_no_faster_than_real_time_while_it_is_watched(printed
             status_of(printed_address().replace("?", "state?"))
             elapsed = time.monotonic() - began
     assert elapsed > 0.9
+
+
+@pytest.mark.browser
+@pytest.mark.slow
+def test_each_group_shows_its_own_bearing_and_state(processes, tmp_path):
+    room = {"size_m": [100] * 3, "array_m": [50] * 3, "reflection": 0}
+    groups = [
+        {"name": name, "track": True, "route_m": [[90.0, 50.0 + aside, 50.0]], "power_db": power_db}
+        for name, aside, power_db in (("left", 40, 0), ("right", -23.1, 0), ("silent", 0, -80))
+    ]
+    frontend, tracker = {"chains": 6, "sample_rate_hz": 50e3}, {"duration_s": float("inf")}
+    scene = saved({"array": {"elements": 16}, "frontend": frontend, "room": room, "group": groups, "tracker": tracker})
+    with chromium(tmp_path / "profile") as browser:
+        browser.get(address_of(processes.testbed("run", scene, "--live", "--out", "run")))
+        cells = "return Array.from(document.querySelectorAll('#users tbody tr'), (row) => row.innerText.split('\\t'))"
+        rows = wait_until(lambda: (rows := browser.execute_script(cells)) and "–" not in rows[0] + rows[1] and rows)
+        assert [(row[0], row[3]) for row in rows] == [("left", "found"), ("right", "found"), ("silent", "searching")]
+        assert [float(row[1].strip("°")) for row in rows[:2]] == pytest.approx([45, -30], abs=1) and rows[2][1] == "–"
+        assert browser.find_element("id", "state").text == "2 of 3 found"
+        tips = wait_until(lambda: [each[1] for each in browser.execute_script(COLUMN, "needle", "xs")])
+        assert tips[:2] == pytest.approx([-1.05 * 0.707, 1.05 * 0.5], abs=0.03) and len(tips) == 3

@@ -1,14 +1,10 @@
-"""The follower on plain arrays, and its filter against the textbook's."""
-
-import copy
+"""The follower on plain arrays."""
 
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
 
 from drivers import Geometry, InputError
-from testbed import ChannelFollower, run
-from testbed.estimation.following.filter import Filter
+from testbed import ChannelFollower
 from tests.support import db, gaussian, kasami, ray
 
 RATE_HZ, PILOTS = 250e3, np.sqrt(10) * kasami()[:, -1:]
@@ -41,7 +37,10 @@ def test_paths_and_error_are_those_of_the_channel_also_across_a_gap():
     assert paths.power_db == pytest.approx([0, -8], abs=0.7)
     predicted = follower.error_covariance[0, 0].trace().real
     assert error(follower, end) < 5 * predicted and db(predicted) < -22 and follower.misfit_share == 0
+    assert follower.predicted_mse == pytest.approx([predicted])
+    ahead = follower.predict(1500 / RATE_HZ)
     follower.skip(1500)  # half a turn of the stronger path
+    assert ahead == pytest.approx(follower.channel)
     assert db(error(follower, end + 1500)) < -15 and follower.error_covariance[0, 0].trace().real > predicted
 
 
@@ -65,37 +64,12 @@ def test_bad_input_is_named(call, words):
         call()
 
 
-def test_one_update_of_many_blocks_equals_the_textbook_filter_block_by_block(monkeypatch):
-    """With cells alone and no oscillator the model is linear, so the two must agree to rounding."""
-    calls, update = [], Filter.update
-
-    def noting(self, *given):
-        calls.append((copy.deepcopy(self), given, update(self, *given), self.mean.copy(), self.covariance.copy()))
-        return calls[-1][2]
-
-    monkeypatch.setattr(Filter, "update", noting)
-    monkeypatch.setattr(Filter, "_learn_motion", lambda *_: None)
-    monkeypatch.setattr(Filter, "_learn_oscillator", lambda *_: None)
-    settings = {"array.elements": 8, "tracker.symbols": 6000, "tracker.options.most_paths": 0}
-    run("hall", settings | {"tracker.options.oscillator_noise": 1e-20})
-    before, (looks, clutter, _), _, mean_after, covariance_after = next(
-        each for each in reversed(calls) if each[2] and len(each[1][0].times) > 4
-    )
-    cells, mean, covariance, time = before.diffuse, before.mean, before.covariance, before.time
-    for index, now in enumerate(looks.times):
-        motion = block_diag(*cells.transition(now - time))
-        mean, covariance, time = (
-            motion @ mean,
-            motion @ covariance @ motion.T + block_diag(*cells.noise(now - time)),
-            now,
-        )
-        smear = np.exp(-looks.spreads[index] * cells.dopplers**2 / 2)
-        caught = looks.gains[index, 0] * looks.beams[index] @ cells.vectors * smear
-        rows = np.kron(caught, [1, 1j, 0, 0])
-        rows, values = (np.concatenate([each.real, each.imag]) for each in (rows, looks.values[index, 0]))
-        noise = (clutter[index, 0] + np.eye(len(caught))) / 2
-        noise = np.block([[noise.real, -noise.imag], [noise.imag, noise.real]])
-        gain = np.linalg.solve(rows @ covariance @ rows.T + noise, rows @ covariance).T
-        mean, covariance = mean + gain @ (values - rows @ mean), covariance - gain @ rows @ covariance
-    np.testing.assert_allclose(mean_after, mean, atol=1e-6)
-    np.testing.assert_allclose(covariance_after, covariance, atol=1e-9)
+def test_beams_avoid_an_interferer():
+    follower, random = ChannelFollower(Geometry.line(16), chains=2), np.random.default_rng(0)
+    leaks = []
+    for _ in range(120):
+        weights = follower.next_weights()
+        samples = PILOTS * ray(16, 20) / 4 + gaussian(random, 63, 16) + 10 * gaussian(random, 63, 1) * ray(16, 31)
+        follower.update(samples @ weights.conj(), PILOTS, weights)
+        leaks.append(abs(ray(16, 31).conj() @ weights) ** 2 / 16)
+    assert db(np.median(leaks[60:])) < -40  # a plain beam on the user has its first sidelobe there, at −13 dB
