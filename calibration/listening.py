@@ -7,9 +7,10 @@ import numpy as np
 from calibration.clipping import ClippingCount
 from drivers.frontend import FrontEnd, Schedule
 from drivers.support.errors import require
-from drivers.support.numerics import ComplexArray, RealArray, adjoint
+from drivers.support.numerics import ComplexArray, RealArray
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import raised_cosine
+from drivers.waveform.sounding import sound
 from drivers.waveform.subcarriers import Subcarriers
 
 _DWELL = 2016  # symbols
@@ -66,12 +67,9 @@ class Listener:
             known = self._pilots.delayed(frame.start + _REACH, self.dwell, 2 * _REACH + 1, frame.offsets).reshape(
                 self.dwell, -1
             )
-        inverse = np.linalg.pinv(adjoint(known) @ known, hermitian=True)
-        pulses = inverse @ (adjoint(known) @ frame.samples)
-        rest = frame.samples - known @ pulses
-        gain = float(inverse[_REACH, _REACH].real)
-        noise = gain * rest.T @ rest.conj() / len(rest)
-        return Heard(pulses[: 2 * _REACH + 1], noise, gain, frame.weights[0], frame.pilot_found)
+        fit = sound(known, frame.samples)
+        gain = float(fit.variances[_REACH])
+        return Heard(fit.values, gain * fit.residuals / len(known), gain, frame.weights[0], frame.pilot_found)
 
     def find_delays(self, heard: list[Heard]) -> None:
         """Each capture has its own timing, but the differences between its chains stay."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
+from drivers.waveform.sounding import sound
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,23 +33,14 @@ def take_look(beam_set: int, time: int, regressors: ComplexArray, samples: Compl
     A moving channel leaks into the residual in proportion to the window, and at a high SNR that would pass for
     interference from the user's own direction. The whole dwell against its windows shows how much.
     """
-    samples = samples.astype(complex)
-
-    def fit(rows: slice | np.ndarray) -> tuple[ComplexArray, ComplexArray, ComplexArray, int]:
-        known, seen = regressors[rows], samples[rows]
-        inverse = np.linalg.pinv(adjoint(known) @ known, hermitian=True)
-        snapshots = inverse @ (adjoint(known) @ seen)
-        rest = seen - known @ snapshots
-        return snapshots, inverse, rest.T @ rest.conj(), len(known) - known.shape[1]
-
-    snapshots, inverse, whole, whole_freedom = fit(slice(None))
-    parts = [fit(rows) for rows in np.array_split(np.arange(len(samples)), windows)] if windows > 1 else []
-    freedom = sum(part[3] for part in parts) or whole_freedom
-    residual = (np.sum([part[2] for part in parts], axis=0) if parts else whole) / freedom
-    explained = regressors @ snapshots
-    drift = (whole / whole_freedom - residual) / max(windows - 1, 1)
-    signal = explained.T @ explained.conj() / len(samples) - residual * regressors.shape[1] / len(samples)
-    return Look(beam_set, time, snapshots, inverse.diagonal().real.copy(), residual, freedom, drift, signal)
+    whole = sound(regressors, samples)
+    windowed = np.array_split(np.arange(len(samples)), windows)
+    parts = [sound(regressors[rows], samples[rows]) for rows in windowed] if windows > 1 else [whole]
+    freedom = sum(part.freedom for part in parts)
+    residual, explained = np.sum([part.residuals for part in parts], axis=0) / freedom, samples - whole.rest
+    drift = (whole.residuals / whole.freedom - residual) / max(windows - 1, 1)
+    signal = (explained.T @ explained.conj() - residual * regressors.shape[1]) / len(samples)
+    return Look(beam_set, time, whole.values, whole.variances, residual, freedom, drift, signal)
 
 
 def sets_for_every_entry(elements: int, chains: int) -> int:

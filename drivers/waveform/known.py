@@ -7,7 +7,7 @@ import numpy as np
 
 from drivers.frontend import Frame
 from drivers.support.errors import InputError
-from drivers.support.numerics import BoolArray, ComplexArray, complex_normal
+from drivers.support.numerics import BoolArray, ComplexArray, complex_normal, oscillator
 from drivers.waveform.pilots import Pilots, delay_line
 
 
@@ -32,6 +32,13 @@ class KnownSignal:
         """Return the regressors (count, users, taps) and which of them hold only known symbols."""
         sent = self._planned
         return self.amplitude * sent.delayed(start, count, self.taps), sent.is_pilot(start, count, self.taps)
+
+    def turns(self, frame: Frame, phases: ComplexArray) -> ComplexArray:
+        """Return the amplitude, the phase and the frequency offset on each user's symbols, (symbols, users)."""
+        count, offsets = len(frame.samples), np.zeros(len(phases)) if frame.offsets is None else frame.offsets
+        return (
+            self.amplitude * phases * np.stack([oscillator(each, count, (1 - count) / 2) for each in offsets], axis=1)
+        )
 
     def of(self, frame: Frame, shift: int = 0) -> tuple[ComplexArray, BoolArray]:
         """Return the same for a frame that has arrived, taking its pilots `shift` symbols later."""

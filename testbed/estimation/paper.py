@@ -153,7 +153,7 @@ class PaperEstimator:
         return None
 
     def detections(self) -> list[Detection]:
-        return self._tracker.detector.take() if self._tracker.detector else []
+        return self._tracker.detector.stretches.take() if self._tracker.detector else []
 
     def arrived(self, next_start: int, gap: int) -> None:
         self._planner.arrived(next_start, gap)

@@ -9,7 +9,8 @@ import numpy as np
 
 from drivers.frontend import Frame
 from drivers.support.errors import InputError, TestbedError
-from drivers.support.numerics import BoolArray, ComplexArray, adjoint, oscillator, runs, whiteners
+from drivers.support.numerics import BoolArray, ComplexArray, adjoint, runs, whiteners
+from drivers.waveform.sounding import align_to_estimate, sound
 from testbed.estimation.equaliser import Detection
 from testbed.estimation.estimator import Assignment, Conclusion, Estimates, Repetition
 from testbed.estimation.payload import Payloads
@@ -30,7 +31,7 @@ class PluggedInEstimator:
         self._name, self._make, self._setup, self._limits = name, make, setup, assignment.capabilities.limits
         self.shape = self._told_shape = setup.users, setup.taps, setup.elements
         self.block, self.warnings = setup.block, list[str]()
-        self._payloads = Payloads(self._signal.pilots) if self._signal.pilots and self._signal.pilots.payload else None
+        self._payloads = Payloads(self._signal) if self._signal.pilots and self._signal.pilots.payload else None
         self._noise = 1.0  # of a beam of unit norm, as the last pilots showed it
         self._loudest = 0.0  # the most power that such a beam has caught
         self.restart()
@@ -99,17 +100,19 @@ class PluggedInEstimator:
     def use(self, frame: Frame) -> list[Estimates]:
         if not frame.pilot_found:
             return []
-        regressors, known = self._signal.of(frame)
+        shift, turns = 0, np.ones(self.shape[0], complex)
+        if not frame.continuous:
+            found = align_to_estimate(self._signal, frame, self._channel)
+            shift, turns = found.shift, found.phases
+        regressors, known = self._signal.of(frame, shift)
         firsts = np.arange(0, len(known), frame.block, dtype=np.int64)
         ends = np.minimum(firsts + frame.block, len(known))
         weights = frame.weights[np.arange(len(firsts)) % len(frame.weights)]
-        channels, errors, turns = [], [], np.ones(self.shape[0], complex)
+        channels, errors = [], []
         for first, end, beams in zip(firsts, ends, weights, strict=True):
             if (chosen := first + self._pilot_symbols(known[first:end])).size:
                 samples, sent = frame.samples[chosen].astype(complex), regressors[chosen]
                 self._check_divergence(samples, sent, beams, frame.start + int(first))
-                if not frame.continuous:
-                    turns = self._capture_phases(samples, sent, beams)
                 self._skip_to(frame.start + int(chosen[-1]) + 1 - len(chosen))
                 with self._calling("update"):
                     self._tracker.update(samples.copy(), sent[:, :, 0] * turns, beams.astype(complex))
@@ -122,7 +125,7 @@ class PluggedInEstimator:
             errors.append(self._errors.mean())
         stacked, none = np.array(channels), np.zeros(len(ends), int)
         if self._payloads:
-            self._equalise(self._payloads, frame, known, weights, stacked, turns)
+            self._payloads.add(frame, whiteners(self._noise * adjoint(weights) @ weights), stacked, turns, shift)
         rows = frame.start + ends - 1, ends - firsts, stacked, np.array(errors)
         return [Estimates(*rows, none, none, user_errors=self._errors)]
 
@@ -140,11 +143,6 @@ class PluggedInEstimator:
                 "anything that was received."
             )
 
-    def _capture_phases(self, samples: ComplexArray, regressors: ComplexArray, weights: ComplexArray) -> ComplexArray:
-        """Return each user's phase in this capture, against the estimate so far."""
-        expected = np.einsum("tkl,kld->ktd", regressors, self._channel @ weights.conj())
-        return np.exp(1j * np.angle(np.sum(expected.conj() * samples, axis=(1, 2))))
-
     def _skip_to(self, symbol: int) -> None:
         if self._time is not None and symbol > self._time:
             if hasattr(self._tracker, "skip"):
@@ -161,24 +159,8 @@ class PluggedInEstimator:
                 covariance = self._checked(covariance, (*self._told_shape, self.shape[2]))
                 self._errors = np.einsum("klnn->k", covariance).real
 
-    def _equalise(
-        self,
-        payloads: Payloads,
-        frame: Frame,
-        known: BoolArray,
-        weights: ComplexArray,
-        channels: ComplexArray,
-        turns: ComplexArray,
-    ) -> None:
-        grams = adjoint(weights) @ weights
-        grams += (1e-6 * np.einsum("bii->b", grams).real + 1e-30)[:, None, None] * np.eye(grams.shape[1])
-        each_symbol = np.tile(self._signal.amplitude * turns, (len(known), 1))
-        for user, offset in enumerate([] if frame.offsets is None else frame.offsets):
-            each_symbol[:, user] *= oscillator(offset, len(known), -(len(known) - 1) / 2)
-        payloads.add(frame, known, whiteners(self._noise * grams), channels, each_symbol, 0)
-
     def detections(self) -> list[Detection]:
-        return self._payloads.take() if self._payloads else []
+        return self._payloads.stretches.take() if self._payloads else []
 
     def conclude(self, tracked: int, gap: int) -> Conclusion:
         fields = {"cached_share": 0.0, "states": None, "fading": {"model": self._name}}
@@ -186,7 +168,6 @@ class PluggedInEstimator:
 
 
 def _noise_power(samples: ComplexArray, regressors: ComplexArray, weights: ComplexArray) -> float:
-    flat = regressors.reshape(len(samples), -1)
-    residuals = samples - flat @ np.linalg.lstsq(flat, samples)[0]
-    powers = np.sum(abs(residuals) ** 2, axis=0) / max(len(flat) - flat.shape[1], 1)
+    fit = sound(regressors.reshape(len(samples), -1), samples)
+    powers = np.sum(abs(fit.rest) ** 2, axis=0) / max(fit.freedom, 1)
     return float(np.median(powers / (np.sum(abs(weights) ** 2, axis=0) + 1e-30))) + 1e-30

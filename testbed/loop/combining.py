@@ -8,6 +8,7 @@ from drivers.frontend import Frame
 from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, adjoint
 from drivers.waveform.known import KnownSignal
+from drivers.waveform.sounding import sound
 from testbed.loop.session import Member, Session
 
 _MEMORY = 8192  # symbols over which digitised elements' interference is averaged
@@ -43,9 +44,8 @@ class _GroupCombiner:
             if not digital:
                 channels = channels @ frame.weights[index % len(frame.weights)][:, chains].conj()
             heard, sent = samples[own][known[own]], regressors[own][known[own]]
-            rest = np.array([heard - each @ np.linalg.lstsq(each, heard)[0] for each in sent.swapaxes(0, 1)])
             kept = np.exp(-len(heard) / _MEMORY) if digital else 0
-            residuals = self._residuals = kept * self._residuals + rest.swapaxes(1, 2) @ rest.conj()
+            residuals = self._residuals = kept * self._residuals + sound(sent.swapaxes(0, 1), heard).residuals
             loading = 1e-6 * np.einsum("kii->k", residuals).real[:, None, None] + 1e-30
             weights = np.linalg.solve(residuals + loading * np.eye(heard.shape[1]), channels[..., None])[..., 0]
             weights /= np.linalg.norm(weights, axis=1, keepdims=True) + 1e-300

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from drivers.frontend import Capabilities, Frame
+from drivers.waveform.sounding import sound
 from testbed.assembly.estimators import TrackedGroup
 
 
@@ -41,7 +42,7 @@ def _without_the_others(frame: Frame, groups: list[TrackedGroup], users: list[sl
         regressors.append(
             group.pilots.delayed(frame.start, count, group.estimator.shape[1], frame.offsets[own]).reshape(count, -1)
         )
-    gains = np.linalg.lstsq(np.hstack(regressors), frame.samples)[0]
+    gains = sound(np.hstack(regressors), frame.samples).values
     pairs = zip(regressors, np.split(gains, np.cumsum([each.shape[1] for each in regressors])[:-1]), strict=True)
     fitted = [sent @ own for sent, own in pairs]
     return [frame.samples - sum(fitted) + own for own in fitted]

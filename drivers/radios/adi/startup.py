@@ -11,6 +11,7 @@ from drivers.support.numerics import ComplexArray, RealArray
 from drivers.waveform.pilotless import PilotlessReceiver
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import Waveform
+from drivers.waveform.sounding import sound
 
 _FLOOR_SAMPLES = 1 << 16
 _BRIEF_SAMPLES, _MOST_STALE = 2048, 4
@@ -124,9 +125,8 @@ class StartupCheck:
         regressors = aligned.reference
         if regressors is None:
             regressors = self._pilots.delayed(aligned.code_phase, count, self._taps, offsets)[known]
-        regressors, seen = regressors.reshape(len(regressors), -1), aligned.samples[known]
-        gains = np.linalg.lstsq(regressors, seen)[0]
-        return gains, np.var(seen - regressors @ gains, axis=0) / len(seen) + 1e-30
+        fit = sound(regressors.reshape(len(regressors), -1), aligned.samples[known])
+        return fit.values, np.var(fit.rest, axis=0) / len(regressors) + 1e-30
 
     def pilot_gains(self, weights: ComplexArray, conjugate: bool = False) -> ComplexArray | None:
         """Return the pilot's gain in units of its own standard error, or None if it is unheard."""

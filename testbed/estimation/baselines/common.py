@@ -7,6 +7,7 @@ import numpy as np
 from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, RealArray, whitener
 from drivers.waveform.pilots import delay_line
+from drivers.waveform.sounding import Sounding, sound
 from testbed.estimation.setup import TrackerSetup
 
 
@@ -22,13 +23,16 @@ def options_of(setup: TrackerSetup, defaults: dict[str, float]) -> list[Any]:
     return list((defaults | setup.options).values())
 
 
+def _sounding(samples: ComplexArray, pilots: ComplexArray, taps: int) -> tuple[Sounding, RealArray]:
+    fit = sound(delay_line(pilots, taps).reshape(len(pilots) - taps + 1, -1), samples[taps - 1 :])
+    noise = np.sum(abs(fit.rest) ** 2, axis=0) / max(fit.freedom, 1)
+    return fit, (noise + 1e-12 * np.mean(abs(samples) ** 2) + 1e-100) * fit.variances.mean()
+
+
 def correlate(samples: ComplexArray, pilots: ComplexArray, taps: int) -> tuple[ComplexArray, RealArray]:
     """Return the least-squares estimate of Sᴴh, shaped (users × taps, chains), and its variance on each chain."""
-    regressors, samples = delay_line(pilots, taps).reshape(len(pilots) - taps + 1, -1), samples[taps - 1 :]
-    inverse = np.linalg.pinv(regressors.conj().T @ regressors, hermitian=True)
-    values = inverse @ (regressors.conj().T @ samples)
-    noise = np.sum(abs(samples - regressors @ values) ** 2, axis=0) / max(len(samples) - len(values), 1)
-    return values, (noise + 1e-12 * np.mean(abs(samples) ** 2) + 1e-100) * inverse.diagonal().real.mean()
+    fit, variances = _sounding(samples, pilots, taps)
+    return fit.values, variances
 
 
 def whitened(
@@ -38,10 +42,8 @@ def whitened(
 
     That cancels an interferer which the chains share.
     """
-    values, variances = correlate(samples, pilots, taps)
-    # The samples' own covariance would count the user as interference.
-    energy = np.sum(abs(pilots[taps - 1 :]) ** 2) / pilots.shape[1]
-    rest = (samples[taps - 1 :].T @ samples[taps - 1 :].conj() / energy - values.T @ values.conj()) / len(samples)
+    fit, variances = _sounding(samples, pilots, taps)
+    values, rest = fit.values, fit.residuals / max(fit.freedom, 1) * fit.variances.mean()
     white = whitener(rest + 1e-3 * np.diag(variances) if len(samples) > 4 * values.size else np.diag(variances))
     white = np.pad(white, ((0, len(variances) - len(white)), (0, 0)))
     return white @ weights.conj().T, values @ white.T

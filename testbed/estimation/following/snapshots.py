@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint, air_times, whitener
+from drivers.waveform.sounding import sound
 
 _NOISE_FLOOR = 1e-5  # of the power heard; with less noise, as in a synthesised file, whitening would magnify rounding
 _EDGES = 43  # places in a capture where a burst may begin or end
@@ -33,15 +34,6 @@ class Snapshots:
         return np.isfinite(self.variances[:, 0, 0])
 
 
-def _fit(regressors: ComplexArray, targets: ComplexArray, enough: BoolArray) -> tuple[ComplexArray, RealArray]:
-    """Return each block's least-squares coefficients and their variances."""
-    gram, size = adjoint(regressors) @ regressors, regressors.shape[2]
-    energy = np.einsum("bii->b", gram).real / size
-    inverse = np.linalg.inv(gram + (1e-9 * energy + (energy == 0))[:, None, None] * np.eye(size))
-    variances = np.where((enough & (energy > 0))[:, None], np.einsum("bii->bi", inverse).real, np.inf)
-    return inverse @ (adjoint(regressors) @ targets) * enough[:, None, None], variances
-
-
 def snapshots_of(
     start: int, block: int, samples: ComplexArray, weights: ComplexArray, regressors: ComplexArray, known: BoolArray
 ) -> Snapshots:
@@ -60,10 +52,11 @@ def snapshots_of(
     middles = used @ np.arange(block) / np.maximum(counts, 1)
     offsets = (np.arange(block) - middles[:, None]) * used
     both = np.concatenate([heard, pilots * offsets[..., None]], axis=2)
-    fitted, variances = _fit(pilots, both, counts > size)
-    rest, ramps = np.split(both - pilots @ fitted, [chains], axis=2)
-    slopes, slope_variances = _fit(ramps, rest, counts >= 4 * size)
-    rest -= ramps @ slopes
+    means = sound(pilots, both)
+    slopes = sound(means.rest[..., chains:], means.rest[..., :chains] * (counts >= 4 * size)[:, None, None])
+    rest = means.rest[..., :chains] - means.rest[..., chains:] @ slopes.values
+    variances = np.where(((counts > size) & pilots.any(axis=(1, 2)))[:, None], means.variances, np.inf)
+    slope_variances = np.where((counts >= 4 * size)[:, None] & np.isfinite(variances), slopes.variances, np.inf)
     measured, firsts = np.isfinite(variances[:, 0]), air_times(start, blocks, block)
     freedom = (counts - size * (1 + np.isfinite(slope_variances[:, 0]))) * measured
     applied = weights[np.arange(blocks) % len(weights)]
@@ -77,9 +70,9 @@ def snapshots_of(
         middles=np.where(measured, firsts + middles, ends),
         spreads=np.sum(offsets**2, axis=1) / np.maximum(counts, 1),
         weights=applied,
-        values=fitted[..., :chains].reshape(blocks, users, taps, chains),
+        values=(means.values[..., :chains] * measured[:, None, None]).reshape(blocks, users, taps, chains),
         variances=variances.reshape(blocks, users, taps),
-        slopes=slopes.reshape(blocks, users, taps, chains),
+        slopes=slopes.values.reshape(blocks, users, taps, chains),
         slope_variances=slope_variances.reshape(blocks, users, taps),
         residuals=(rest.swapaxes(1, 2) @ rest.conj() + floors[:, None, None] * white) * measured[:, None, None],
         freedom=freedom,
@@ -91,7 +84,7 @@ def while_sending(samples: ComplexArray, regressors: ComplexArray, known: BoolAr
     whole, sent = np.ones(len(known), bool), regressors.reshape(len(known), -1) * known[:, None]
     if regressors.shape[1] > 1:
         return whole
-    fitted = sent @ np.linalg.lstsq(sent, samples)[0]
+    fitted = sent @ sound(sent, samples).values
     rest = (samples - fitted)[known]
     white = whitener(rest.T @ rest.conj() / max(len(rest), 1)).T
     matches, energies = (

@@ -9,13 +9,13 @@ import numpy as np
 
 from drivers.array.weights import multiply_by_block
 from drivers.frontend import Frame
-from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, air_times, oscillator, runs
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, air_times, runs
 from drivers.waveform.known import KnownSignal
 from testbed.estimation.compiling import suits
 from testbed.estimation.equaliser import DataPiece
 from testbed.estimation.projection import Projection
 from testbed.estimation.tracking import cycle
-from testbed.estimation.tracking.alignment import align
+from testbed.estimation.tracking.alignment import join
 from testbed.estimation.tracking.detector import Detector
 from testbed.estimation.tracking.kalman import KalmanFilter, Step, Uncertainty
 from testbed.estimation.tracking.model import ChannelModel
@@ -240,16 +240,13 @@ class Tracker:
             for piece in data:
                 self.detector.add(piece, shift, self.kalman)
             if finish:
-                self.detector.finish(self.kalman)
+                self.detector.stretches.finish()
         data.clear()
 
     def _capture(self, frame: Frame) -> StateEstimates:
-        projection, count = self._projections[0], len(frame.samples)
-        found = align(self.kalman, self.signal, frame, projection, projection.whiten(frame.samples))
+        found = join(self.kalman, self.signal, frame, self._projections[0])
         pilots, known = self.signal.of(frame, found.shift)
-        offsets = np.zeros(self.model.users) if frame.offsets is None else frame.offsets
-        turns = np.stack([oscillator(offset, count, -(count - 1) / 2) for offset in offsets], axis=1)
-        turns *= self.signal.amplitude * found.phases
+        turns = self.signal.turns(frame, found.phases)
         return self._exact(frame, 0, pilots * found.phases[:, None], known, turns, found.shift)[0]
 
     def _periods(self, frame: Frame, period: int) -> list[StateEstimates]:
