@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import tomli_w
 
-from testbed import load_experiment
+from testbed import load_experiment, run
 from testbed.assembly.frontends import open_local
 from testbed.stream.node import Node
 
@@ -92,6 +92,19 @@ def reference_scene(**frontend):
 def agreement(summary):
     """Return by how many dB the measured error exceeds the predicted one."""
     return summary["steady_measured_mse_db"] - summary["steady_predicted_mse_db"]
+
+
+def steady_db(summary):
+    return summary["steady_measured_mse_db"]
+
+
+def over_seeds(scene, settings, seeds=(1, 2, 3)):
+    """Return the runs' summaries. A follower's run changes with the last bit of rounding, so one says little."""
+    return [run(scene, settings | {"seed": seed}).summary for seed in seeds]
+
+
+def median(figure, scene, settings):
+    return np.median([figure(each) for each in over_seeds(scene, settings)])
 
 
 def free_address():

@@ -28,6 +28,9 @@ class Walker:
         """With `subcarriers_hz` it gives a `response`, with the paths' true delays, in place of a `channel`."""
         self._subcarriers_hz, self._delays = subcarriers_hz, dict[int, tuple[csr_array, ComplexArray]]()
         self.rays, self._geometry, self._shadow_s = rays, geometry, shadow_s
+        self._centre = geometry.wavelengths.mean(axis=0)
+        self._places = geometry.wavelengths - self._centre
+        self._squares = np.sum(self._places**2, axis=1, keepdims=True)
         first = rays.gain.any(axis=1).argmax()
         origin_s = 0 if rays.clustered else rays.delay_s[first, abs(rays.gain[first]).argmax()]
         self._late, self._taps, self._rolloff = (rays.delay_s - origin_s) * symbol_rate_hz, taps, rolloff
@@ -43,26 +46,22 @@ class Walker:
             rays = self.rays
             angles = rays.azimuth_deg[row], rays.elevation_deg[row]
             gains = rays.gain[row] * np.exp(-2j * np.pi * rays.carrier_hz * rays.delay_s[row])
-            waves = self._geometry.steering(*angles)
-            if rays.spherical:
-                waves = waves * self._sphere_over_plane(unit_vectors(*angles), rays.delay_s[row] * rays.carrier_hz)
+            ranges = rays.delay_s[row] * rays.carrier_hz
+            waves = self._spheres(unit_vectors(*angles), ranges) if rays.spherical else self._geometry.steering(*angles)
             parts = np.ascontiguousarray((gains * waves).T)
             if self._subcarriers_hz is None:
-                parts = (
-                    raised_cosine(np.arange(self._taps) - self._late[row, :, None], self._rolloff)[..., None]
-                    * parts[:, None]
-                )
+                pulses = raised_cosine(np.arange(self._taps) - self._late[row, :, None], self._rolloff)
+                parts = pulses[..., None] * parts[:, None]
             # By azimuth, since whoever blocks the direct path blocks its echo from the ground too.
             apart = (angles[0] - angles[0][abs(gains).argmax()] + 180) % 360 - 180
             self._rows = {each: kept for each, kept in self._rows.items() if abs(each - row) < 3}
             self._rows[row] = parts.reshape(len(gains), -1), abs(apart) <= _SAME_DIRECTION_DEG
         return self._rows[row]
 
-    def _sphere_over_plane(self, toward: RealArray, ranges: RealArray) -> ComplexArray:
-        """Return what turns plane waves into those of points, (elements, paths). Ranges are in wavelengths."""
-        places = self._geometry.wavelengths - self._geometry.wavelengths.mean(axis=0)
-        distances = np.linalg.norm(ranges[:, None] * toward - places[:, None], axis=2)
-        return ranges / distances * np.exp(-2j * np.pi * (distances - ranges + places @ toward.T))
+    def _spheres(self, toward: RealArray, ranges: RealArray) -> ComplexArray:
+        """Return the waves of points, (elements, paths). Ranges are in wavelengths from the array's centre."""
+        distances = np.sqrt(ranges**2 - 2 * ranges * (self._places @ toward.T) + self._squares)
+        return ranges / distances * np.exp(-2j * np.pi * (distances - ranges - toward @ self._centre))
 
     def _between(self, time_s: RealArray) -> tuple[IntArray, RealArray]:
         """Return the row before each time, and the share of the next row."""

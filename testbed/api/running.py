@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibration.store import Calibration
@@ -57,6 +58,7 @@ def link_to(front_end: FrontEnd) -> Link:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """At these sizes threads cost more than they give, and the node wants the other core."""
+    np.empty(1 << 24, np.uint8)  # once glibc has freed so much, it keeps the memory of small arrays for the next ones
     with threadpool_limits(1):
         yield
 

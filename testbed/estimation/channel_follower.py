@@ -1,5 +1,6 @@
 """The follower on plain arrays."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -34,7 +35,7 @@ class UserPaths:
     power_db: RealArray
     doppler_hz: RealArray  # needs the symbol rate
     doppler: RealArray  # in cycles a symbol
-    delay_s: RealArray = field(default_factory=lambda: np.zeros(0))  # needs subcarriers
+    delay_s: RealArray = field(default_factory=lambda: np.zeros(0))  # needs subcarriers, or taps and the symbol rate
 
 
 def _user_paths(
@@ -101,9 +102,12 @@ class ChannelFollower:
         require(block > users * taps, f"block is {block}, too short to tell {users * taps} users and taps apart.")
         if not isinstance(parameters, Parameters):
             parameters = Parameters.from_options(parameters or {})
+        for warning in parameters.warnings:
+            warnings.warn(warning, FutureWarning, stacklevel=2)
         self._narrowband = Model("the user", capabilities, users, taps, block, parameters)
         self._rate_hz, self._time = symbol_rate_hz, 0  # the next symbol
         self._earlier, self._rows = np.zeros((taps - 1, users), complex), np.zeros((users, 0, 4), np.float32)
+        self._delays_s: RealArray | None = None
         self._channel: ComplexArray = np.zeros(self._shape, complex)
 
     @property
@@ -122,7 +126,6 @@ class ChannelFollower:
         if self._next is None and self._wideband:
             self._next = self._wideband.plan()
         elif self._next is None:
-            self._model.steering.pending.clear()
             self._next = self._model.plan(self._time, np.zeros(1))[0]
         return self._next.copy()
 
@@ -149,6 +152,7 @@ class ChannelFollower:
             estimates = model.use(snapshots, model.whiten(snapshots))
         assert estimates.paths is not None
         self._channel, self._rows, self._earlier = estimates.channels[-1], estimates.paths[-1], sent[len(seen) :]
+        self._delays_s = estimates.path_delays_s
         self.nis = float(estimates.innovation_energy[-1] / max(estimates.innovation_dimensions[-1], 1))
         self._time, self._next = self._time + len(seen), None
 
@@ -208,6 +212,10 @@ class ChannelFollower:
         """Each user's, at the last update. A user who is not found has none."""
         if model := self._wideband:
             return [_user_paths(model.aperture, *model.paths(user), 1, np.nan) for user in range(self._shape[0])]
-        found, rate_hz = (rows[np.isfinite(rows[:, 0])] for rows in self._rows.astype(float)), self._rate_hz
+        rows, rate_hz = self._rows.astype(float), self._rate_hz
+        delays_s = self._delays_s if rate_hz and self._delays_s is not None else np.full(rows.shape[:2], np.nan)
         units = (1.0, 1 / rate_hz) if rate_hz else (np.nan, 1.0)
-        return [_user_paths(self._model.aperture, rows, np.full(len(rows), np.nan), *units) for rows in found]
+        return [
+            _user_paths(self._model.aperture, rows[user, found], delays_s[user, found], *units)
+            for user, found in enumerate(np.isfinite(rows[..., 0]))
+        ]

@@ -6,8 +6,9 @@ import numpy as np
 
 from drivers.array.geometry import Geometry
 from drivers.frontend import Frame
-from drivers.support.numerics import IntArray, RealArray, adjoint, decibels, whitener
+from drivers.support.numerics import IntArray, RealArray, decibels, whitener
 from drivers.waveform.known import KnownSignal
+from drivers.waveform.sounding import sound
 from drivers.waveform.subcarriers import Subcarriers, as_response
 from testbed.estimation.bearing_checks import check_ambiguity, check_plane_wave
 from testbed.estimation.estimator import user_names
@@ -71,10 +72,8 @@ def _snr_db(session: Session) -> float | None:
         used = first + np.flatnonzero(known[first : first + length])
         heard = samples[used].sum(axis=1, keepdims=True) if frame.by_hand else samples[used]
         if len(used) > 2 * (regressors[0].size + heard.shape[1]):
-            sent = regressors[used].reshape(len(used), -1)
-            fitted = sent @ np.linalg.lstsq(sent, heard)[0]
-            white = whitener(adjoint(heard - fitted) @ (heard - fitted))
-            ratios.append(np.sum(abs(fitted @ adjoint(white)) ** 2))
+            fit = sound(regressors[used].reshape(len(used), -1), heard)
+            ratios.append(np.sum(abs((heard - fit.rest) @ whitener(fit.residuals).T) ** 2))
     return float(decibels(max(ratios))) if ratios else None
 
 

@@ -42,7 +42,10 @@ class Controller:
         self._contiguous, lookahead = session.capabilities.contiguous, table.lookahead or 1
         self._chains = session.members[-1].group.chains.stop
         weights_bytes = 16 * session.capabilities.elements * self._chains
-        self._frame_blocks = max(min(lookahead // 2, 16 * _FRAME_BYTES // weights_bytes), 1) if self._contiguous else 1
+        # The follower's cost is mostly by the frame, so it takes whole ones from a front end that can wait.
+        whole = session.experiment.tracker_name == "follow" and not session.capabilities.real_time
+        blocks = min(lookahead if whole else lookahead // 2, 16 * _FRAME_BYTES // weights_bytes)
+        self._frame_blocks = max(blocks, 1) if self._contiguous else 1
         self._frames_ahead = min(lookahead // self._frame_blocks, 32)
         self._total = self._left = table.symbols or _ENDLESS
         self._duration = (table.duration_s or np.inf) * (session.capabilities.symbol_rate_hz or 1)  # symbols of air

@@ -9,6 +9,7 @@ from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.user import User
 from testbed.estimation.following.wavefronts import Wavefronts
 
+DELAY, COSINES = 3, 4  # columns of a path's row
 _LEAST_SHARE = 0.5  # of the power that a wave must hold to be taken for the strongest
 _BETWEEN_DIRECTIONS = 0.6  # of a wave's power is caught on the grid at the least
 _MOST_LOBES, _MOST_RIVALS = 3, 8
@@ -19,16 +20,17 @@ _UNRESOLVED = 0.25  # overlap in direction and Doppler shift, from which two pat
 
 
 def path_rows(user: User, states: RealArray, most: int) -> RealArray:
-    """Return (blocks, most, 3 + dimensions): dB, radians a symbol, the cosines' deviation, and the cosines.
+    """Return (blocks, most, columns): dB, radians a symbol, the cosines' deviation, the delay, and the cosines.
 
     The paths are strongest first, and padded with NaN.
     """
     paths = user.paths
-    variances = paths.shapes(user.filter.variances(paths))[:, 1:].mean(axis=1)
+    variances = paths.shapes(paths.variances)[:, 1:].mean(axis=1)
     columns = (
         decibels(abs(paths.gains(states)) ** 2),
         paths.dopplers(states),
         np.broadcast_to(np.sqrt(abs(variances)), states.shape[:2]),
+        paths.delays(states),
     )
     own = np.concatenate([np.stack(columns, axis=2), paths.shapes(states)[..., 1:]], axis=2)
     rows = np.full((len(states), most, own.shape[2]), np.nan, np.float32)
@@ -105,45 +107,55 @@ def _rival(wave: _Wave, user: User, tap: int, grid: Grid) -> RealArray | None:
     return others[evidence.argmin()] if evidence.min() < _LEAST_EVIDENCE else None
 
 
-def hold_to_channel(rows: RealArray, user: User, grid: Grid, gains: ComplexArray, ahead: float) -> RealArray | None:
+def hold_to_channel(
+    rows: RealArray, user: User, grid: Grid, gains: ComplexArray, ahead: float, step: float
+) -> RealArray | None:
     """Make the first of each row the best single wave of the estimate, over the array's whole field.
 
     Cells can make up for a path that is off, or cancel one that is gone, so a path's own state is no bearing. Returns
     the cosines of a rival direction that fits about as well, if there is one.
     """
-    paths, fronts, states = user.paths, user.paths.wavefronts, user.filter.states(user.paths)
+    paths, fronts, states = user.paths, user.paths.wavefronts, user.paths.states
     states = states @ paths.transition(ahead).T  # to the time of the last row
     channel, amplitudes = user.filter.channel(ahead) * gains, paths.gains(states)
     tap = int(np.linalg.norm(channel, axis=1).argmax())
-    waves = _strongest_waves(fronts, grid, channel[tap])
-    rows[..., 3:], path = grid.nearest_lobe(rows[..., 3:]), np.full(rows.shape[2] - 3, np.nan)
-    if not waves:
-        rows[:] = np.nan
-        return None
-    wave = waves[0]
+    rows[..., COSINES:], path, wave = (
+        grid.nearest_lobe(rows[..., COSINES:]),
+        np.full(rows.shape[2] - COSINES, np.nan),
+        None,
+    )
     if len(paths):
         # Echoes bend the best wave of the whole. Without those that the filter has resolved, the fit is closer.
         first = int(abs(amplitudes).argmax())
-        own_tap, shape = paths.taps[first], paths.shapes(states)[first]
-        resolved = paths.overlaps(states, user.initiator.step * _RESOLVING_STEPS)[first] < _UNRESOLVED
-        echoes = (amplitudes * (resolved & (paths.taps == own_tap))) @ paths.vectors(states) * gains
-        own, path = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes), grid.nearest_lobe(shape[1:])
-        if own.power > _LEAST_SHARE * wave.power and own.scatter < wave.scatter:
-            wave, tap = own, own_tap
+        own_tap, shape = int(abs(paths.profiles[:, first]).argmax()), paths.shapes(states)[first]
+        resolved = paths.overlaps(states, step * _RESOLVING_STEPS)[first] < _UNRESOLVED
+        echoes = (amplitudes * resolved * paths.profiles[own_tap]) @ paths.vectors(states) * gains
+        wave, path = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes), grid.nearest_lobe(shape[1:])
+    whole = np.vdot(channel[tap], channel[tap]).real
+    held = abs(np.vdot(wave.vector, channel[tap])) ** 2 if wave else 0
+    if not (wave and own_tap == tap and held > _LEAST_SHARE * whole and wave.scatter * len(gains) < whole - held):
+        if not (waves := _strongest_waves(fronts, grid, channel[tap])):
+            rows[:] = np.nan
+            return None
+        if wave and wave.power > _LEAST_SHARE * waves[0].power and wave.scatter < waves[0].scatter:
+            tap = own_tap
+        else:
+            wave = waves[0]
+    assert wave
     # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
     variances = user.error_along(wave.readers, tap) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
     deviation, cosines = np.sqrt(variances.mean() / 2), wave.shape[1:]
     if (abs(cosines - path) < fronts.scales[1:]).all():
-        same = (abs(rows[:, 0, 3:] - path) < fronts.scales[1:]).all(axis=1)
-        rows[same, 0, 2], rows[same, 0, 3:] = deviation, rows[same, 0, 3:] + (cosines - path)
+        same = (abs(rows[:, 0, COSINES:] - path) < fronts.scales[1:]).all(axis=1)
+        rows[same, 0, 2], rows[same, 0, COSINES:] = deviation, rows[same, 0, COSINES:] + (cosines - path)
     else:
-        _put_first(rows, np.array([decibels(wave.power), np.nan, deviation, *cosines]), fronts.scales[1:])
+        _put_first(rows, np.array([decibels(wave.power), np.nan, deviation, tap, *cosines]), fronts.scales[1:])
     return _rival(wave, user, tap, grid)
 
 
 def _put_first(rows: RealArray, wave: RealArray, scales: RealArray) -> None:
     """A path in the wave's direction is part of it, and one that claims more power is being cancelled."""
-    kept = (rows[..., 0] < wave[0]) & (abs(rows[..., 3:] - wave[3:]) > scales).any(axis=2)
+    kept = (rows[..., 0] < wave[0]) & (abs(rows[..., COSINES:] - wave[COSINES:]) > scales).any(axis=2)
     order = np.argsort(~kept, axis=1, kind="stable")[:, :-1, None]
     rows[:, 1:] = np.take_along_axis(np.where(kept[..., None], rows, np.nan), order, axis=1)
     rows[:, 0] = wave

@@ -1,186 +1,187 @@
-"""The state, motion and measurement of what is not a path: fixed directions, called cells, that fade.
+"""The state, motion and measurement of what is not a path: fixed directions, called cells, that fade on each tap.
 
-A cell's value c follows c″ + 2ζβ c′ + β² c = white noise, turned at its own Doppler shift. Its state is c and c′, as
-four real numbers. Only cells that are strong enough are in the state. Times are in symbols from the filter's own.
+A cell's value c follows c″ + 2ζβ c′ + β² c = white noise, turned at its own Doppler shift. That makes c the sum of two
+damped tones, which are its state. Errors are correlated only within groups of neighbouring cells, so the cost is linear
+in the cells. Arrays are (taps, cells), or (taps, tones) with each cell's two tones side by side. Times are in symbols
+from the filter's own.
 """
 
 import numpy as np
 
-from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray
+from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.parameters import Parameters
-from testbed.estimation.following.spectrum import Cells, PowerSpectrum
+from testbed.estimation.following.spectrum import PowerSpectrum
+from testbed.estimation.following.stillness import StillnessWatch
+from testbed.estimation.following.wavefronts import phasors
+
+_NEAREST_CELLS = 48  # to which a wave is given
+_SETTLING = 0.6  # share of the way by which the Doppler shifts of cells that stand still go to their centre
+_MOST_SLOPE = 3.0  # of c′ / β over c; a slow cell that is given a fast path's slope would grow to many times its size
+
+
+def values_of(tones: ComplexArray) -> ComplexArray:
+    return tones[..., ::2] + tones[..., 1::2]
 
 
 class Diffuse:
-    width = 4
-
     def __init__(self, grid: Grid, taps: int, parameters: Parameters, pace: float = 1) -> None:
-        self._pace = pace
-        self.grid, self._parameters, self.spectrum = grid, parameters, PowerSpectrum(grid, taps, parameters)
-        self.taps, self.directions = np.zeros((2, 0), int)
-        self.dopplers, self.bandwidths, self._ages = np.zeros((3, 0))  # radians a symbol, twice; blocks
-        self.vectors = grid.vectors(self.directions)
-        self._earlier, self._since = np.zeros((0, 2), complex), 0.0  # states that were kept, and the symbols since
-        self._usual = 0.0, 0.0  # the Doppler shift and bandwidth of all cells together, for a new one
+        self.grid, self._parameters, self._pace = grid, parameters, pace
+        self.spectrum = PowerSpectrum(grid, taps, parameters)
+        self._poles = -parameters.damping + 1j * np.sqrt(1 - parameters.damping**2) * np.array([1, -1])  # over β
+        self._readers = np.array([[1, 1], self._poles])  # from the tones to c and c′ / β, which are uncorrelated
+        self._writers = np.linalg.inv(self._readers)
+        self._with_value = np.tile(self._writers[:, 0].conj(), len(grid)).astype(
+            np.complex64
+        )  # c's covariance with each
+        self._to_values, self._to_slopes = np.tile(self._readers, len(grid))
+        self.tones = np.zeros((taps, 2 * len(grid)), np.complex64)
+        size = max(each for each in range(1, parameters.group_cells + 1) if not len(grid) % each)
+        # For each group, the tones' stationary covariance less their error's, at powers of 1.
+        self.known = np.zeros((taps, len(grid) // size, 2 * size, 2 * size), np.complex64)
+        self.dopplers, self.bandwidths, self._weights = np.zeros((3, taps, len(grid)))  # radians a symbol, twice
+        self._age, self._stillness = 0.0, StillnessWatch(self.dopplers.shape, parameters)
 
-    def __len__(self) -> int:
-        return len(self.taps)
+    def begin(self, powers: RealArray, step: float) -> None:
+        """`powers` has one for each tap."""
+        self.spectrum.raise_to(powers[:, None])
+        self.bandwidths[:] = min(self._parameters.first_bandwidth, self._parameters.most_bandwidth) * self._pace / step
 
-    @property
-    def cells(self) -> Cells:
-        return self.taps, self.directions
+    def forget(self, power: float) -> None:
+        """Drop the estimate, and let a channel of this power come from anywhere."""
+        self.spectrum.raise_to(power / self.dopplers.size)
+        self.tones[:] = self.known[:] = 0
+        self._stillness = StillnessWatch(self.dopplers.shape, self._parameters)
 
-    @property
-    def idle_powers(self) -> RealArray:
-        """The powers of the cells that are not in the state, (taps, directions)."""
-        idle = self.spectrum.powers.copy()
-        idle[self.cells] = 0
-        return idle
-
-    def _motion(self, times: RealArray | float) -> RealArray:
-        """Return the transition of (c, c′) without the turn, (..., cells, 2, 2)."""
-        damping, speed = self._parameters.damping, self.bandwidths
-        root, angles = np.sqrt(1 - damping**2), np.multiply.outer(times, speed)
-        decay = np.exp(-damping * angles)
-        cosine, sine = decay * np.cos(root * angles), decay * np.sin(root * angles) / root
-        motion = np.empty((*angles.shape, 2, 2))
-        motion[..., 0, 0], motion[..., 0, 1] = cosine + damping * sine, sine / speed
-        motion[..., 1, 0], motion[..., 1, 1] = -sine * speed, cosine - damping * sine
-        return motion
-
-    def stationary(self) -> RealArray:
-        """Return the variances of the real parts of c and c′ when nothing is known, (cells, 2)."""
-        powers = self.spectrum.powers[self.cells] / 2
-        return np.stack([powers, powers * self.bandwidths**2], axis=1)
-
-    def transition(self, time: float) -> RealArray:
-        cosine, sine = np.cos(self.dopplers * time), np.sin(self.dopplers * time)
-        turn = np.stack([cosine, -sine, sine, cosine], axis=1).reshape(-1, 1, 2, 1, 2)
-        return (self._motion(time)[:, :, None, :, None] * turn).reshape(-1, 4, 4)
-
-    def noise(self, time: float) -> RealArray:
-        """Return Q(t) = Π − F Π Fᵀ, which keeps the stationary covariance Π."""
-        motion, stationary = self._motion(time), self.stationary()
-        own = stationary[:, :, None] * np.eye(2) - (motion * stationary[:, None]) @ motion.swapaxes(1, 2)
-        return (own[:, :, None, :, None] * np.eye(2)[:, None]).reshape(-1, 4, 4)
-
-    def coefficients(self, states: RealArray) -> RealArray:
-        return np.broadcast_to(np.eye(2, 4), (len(self), 2, 4))
-
-    def observe(
-        self, states: RealArray, times: RealArray, spreads: RealArray, beams: ComplexArray
-    ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-        """Return each cell's part of each measurement (blocks, chains, cells), its Jacobian H, and H Q̃."""
-        forward, back, stationary = self._motion(times)[..., 0, :], self._motion(-times)[..., 0], self.stationary()
-        driven = stationary[:, :1] * back - forward * stationary
-        turns = np.exp(1j * np.outer(times, self.dopplers) - np.minimum(np.outer(spreads, self.dopplers**2) / 2, 1))
-        caught = (beams.reshape(-1, beams.shape[2]) @ self.vectors).reshape(*beams.shape[:2], -1) * turns[:, None]
-        jacobian, driven = (
-            caught[..., None] * (each.repeat(2, axis=-1) * [1, 1j, 1, 1j])[:, None] for each in (forward, driven)
+    def turns(self, times: RealArray) -> ComplexArray:
+        """Return what each tone is multiplied by until some times, (taps, times, tones)."""
+        rates = (self.bandwidths[..., None] * self._poles + 1j * self.dopplers[..., None]).reshape(
+            len(self.tones), 1, -1
         )
-        return caught * np.sum(forward * states.view(complex), axis=-1)[:, None], jacobian, driven
+        times = times.astype(np.float32)[:, None]
+        return phasors(times * rates.imag.astype(np.float32)) * np.exp(times * rates.real.astype(np.float32))
 
-    def channels(self, states: RealArray, times: RealArray, taps: int) -> ComplexArray:
-        """Return (times, taps, elements), from a row of states for each time."""
-        values = np.sum(self._motion(times)[..., 0, :] * np.ascontiguousarray(states).view(complex), axis=-1)
-        on_taps = (values * np.exp(1j * np.outer(times, self.dopplers)))[:, None] * (
-            self.taps == np.arange(taps)[:, None]
-        )
-        return (on_taps.reshape(len(times) * taps, -1) @ self.vectors.T).reshape(len(times), taps, -1)
+    def _by_group(self, rows: ComplexArray) -> ComplexArray:
+        """Return a view of (taps, rows, tones) as (taps, groups, rows, tones)."""
+        return rows.reshape(*rows.shape[:2], self.known.shape[1], -1).swapaxes(1, 2)
 
-    def turning(self, states: RealArray) -> RealArray:
-        return (1j * states.view(complex)).view(float)
+    def _sizes(self) -> RealArray:
+        return np.sqrt(self.spectrum.powers).astype(np.float32).repeat(2, axis=1)[:, None]
 
-    def add(self, taps: IntArray, directions: IntArray, step: float) -> RealArray:
-        """Return the new cells' variances."""
-        parameters, (doppler, bandwidth), count = self._parameters, self._usual, len(taps)
-        step /= self._pace
-        bandwidth = np.clip(bandwidth, parameters.first_bandwidth / step, parameters.most_bandwidth / step)
-        self.taps, self.directions = np.append(self.taps, taps), np.append(self.directions, directions)
-        self.dopplers = np.append(self.dopplers, np.full(count, doppler))
-        self.bandwidths = np.append(self.bandwidths, np.full(count, bandwidth))
-        self._ages = np.append(self._ages, np.zeros(count))
-        self._earlier = np.concatenate([self._earlier, np.zeros((count, 2))])
-        self.vectors = np.concatenate([self.vectors, self.grid.vectors(directions)], axis=1, dtype=complex)
-        return self.stationary()[len(self) - count :].repeat(2, axis=1)
+    def move(self, turns: ComplexArray) -> None:
+        own = turns.reshape(self.known.shape[:3])
+        self.tones = self.tones * turns
+        self.known *= own[..., None] * own.conj()[..., None, :]
 
-    def limit_slopes(self, states: ComplexArray) -> None:
-        """Bound each c′ in place. A slow cell that is given a fast path's slope would grow to many times its size."""
-        sizes = np.sqrt(self.spectrum.powers[self.cells] + abs(states[:, 0]) ** 2)
-        most = self._parameters.most_slope * self.bandwidths * sizes
-        states[:, 1] *= most / np.maximum(abs(states[:, 1]), most)
+    def observe(self, rows: ComplexArray, turns: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """Return H and H (P + Q̃), each (taps, blocks × chains, tones), for tones that are scaled to powers of 1.
 
-    def slow_down(self, factor: float) -> None:
-        self.bandwidths, self._usual = self.bandwidths / factor, (self._usual[0], self._usual[1] / factor)
-
-    def keep(self, kept: BoolArray) -> None:
-        self.taps, self.directions, self.vectors = self.taps[kept], self.directions[kept], self.vectors[:, kept]
-        self.dopplers, self.bandwidths, self._ages = self.dopplers[kept], self.bandwidths[kept], self._ages[kept]
-        self._earlier = self._earlier[kept]
-
-    def _evidence(self, states: RealArray, variances: RealArray) -> tuple[RealArray, RealArray]:
-        """Return |ĉ|² and |ĉ′|² as shares of their priors, and the shares that they should be: 1 − P / Π."""
-        prior = 2 * self.stationary()
-        return abs(states.view(complex)) ** 2 / prior, np.clip(
-            1 - (variances[:, ::2] + variances[:, 1::2]) / prior, 1e-3, 1
-        )
-
-    def known_shares(self, states: RealArray, variances: RealArray) -> RealArray:
-        return self._evidence(states, variances)[1][:, 0]
-
-    def power_ratios(self, states: RealArray, variances: RealArray) -> RealArray:
-        shown, known = self._evidence(states, variances)
-        return (shown.sum(axis=1) + 1e-6) / known.sum(axis=1)
-
-    def _narrow_if_lasting(self, states: ComplexArray, elapsed: float) -> None:
-        """Lower all bandwidths if the estimates stay correlated for longer than the model expects.
-
-        Unlike c′, that can be seen at a low SNR.
+        `rows` (taps, blocks, chains, cells) are the responses to the cells, and `turns` lead to each block.
         """
-        parameters, self._since = self._parameters, self._since + elapsed
-        if self._since * np.exp(np.log(self.bandwidths).mean()) < parameters.lasting_lag:
-            return
-        earlier = self._earlier * np.exp(1j * self.dopplers * self._since)[:, None]
-        # If the model is right, what a prediction misses is uncorrelated with the estimate that it came from.
-        missed = states[:, 0] - np.sum(self._motion(self._since)[:, 0] * earlier, axis=1)
-        weights = (earlier[:, 0] != 0) / self.spectrum.powers[self.cells]  # a new cell has no past
-        sizes = weights @ (abs(states[:, 0]) ** 2 + abs(earlier[:, 0]) ** 2) / 2
-        correlation = weights @ (missed * earlier[:, 0].conj()).real / (sizes + parameters.least_evidence)
-        self.bandwidths *= np.exp(-parameters.narrowing_gain * max(correlation - parameters.chance_lasting, 0))
-        self._earlier, self._since = states.copy(), 0.0
+        rows, pair = rows.repeat(2, axis=3), (turns * self._sizes(), self._with_value * self._sizes() / turns.conj())
+        jacobian, cross = ((rows * each[:, :, None]).reshape(len(rows), -1, turns.shape[2]) for each in pair)
+        self._by_group(cross)[:] -= self._by_group(jacobian) @ self.known
+        return jacobian, cross
 
-    def learn(
-        self, states: RealArray, variances: RealArray, corrections: RealArray, reductions: RealArray, step: float
-    ) -> None:
-        """Learn each cell's bandwidth and Doppler shift. `corrections` are squared, and (blocks, cells, width)."""
-        if not len(self):
-            return
-        parameters, (values, slopes), blocks = self._parameters, states.view(complex).T, len(corrections)
-        # A filter that is too slow cannot show a slope, but its corrections are too large.
-        corrections, reductions = (each[..., 0] + each[..., 1] for each in (corrections, reductions))
-        surprise = np.sum(
-            (corrections - reductions) / (reductions + variances[:, 0] + variances[:, 1] + 1e-300), axis=0
-        )
-        widening = np.minimum(surprise / parameters.surprise_memory, blocks * parameters.most_widening)
-        self.bandwidths *= np.exp(self._pace * widening)
+    def correct(self, innovations: ComplexArray, gains: ComplexArray, turns: ComplexArray) -> ComplexArray:
+        """Update, and move on by `turns`. Returns the tones before that move, as they stand after each block.
 
-        self._narrow_if_lasting(states.view(complex), blocks * step)
-        (shown, known), self._ages = self._evidence(states, variances), self._ages + blocks
-        rate = np.minimum(blocks / np.minimum(self._ages / 3 + 30, parameters.spectrum_memory / self._pace), 0.5)
-        scale = 2 / (0.5 + shown.sum(axis=1) + known.sum(axis=1) / 2)  # bounds the step of a cell in a peak
-        steepness = scale * (shown[:, 1] - shown[:, 0] * np.minimum(known[:, 1] / known[:, 0], 1))
-        shift = (
-            parameters.doppler_gain * rate * scale * (slopes * values.conj()).imag / self.spectrum.powers[self.cells]
-        )
-        limits = parameters.least_bandwidth / step, parameters.most_bandwidth * self._pace / step
-        self.bandwidths = np.clip(self.bandwidths * np.exp(rate * steepness), *limits)
-        self.dopplers = self.dopplers + shift
-        slopes -= 1j * shift * values  # what the Doppler shift now explains
+        `innovations` (taps, blocks, rows) are white, and `gains` (taps, rows, tones) their covariance with the tones.
+        """
+        tones = self.tones[:, None] + (innovations.conj() @ gains).conj() * self._sizes()
+        self._predicted, self.tones = (values_of(self.tones * turns), self._known_along(turns)), tones[:, -1]
+        self.known += adjoint(self._by_group(gains)) @ self._by_group(gains)
+        self.move(turns)
+        return tones
 
-        weights = known[:, 0] * self._ages / (known[:, 0] @ self._ages)
-        centre = weights @ self.dopplers
-        self.bandwidths *= (np.exp(weights @ np.log(self.bandwidths)) / self.bandwidths) ** min(
-            blocks / parameters.pooling_steps, 0.5
+    def channel(self, ahead: float = 0.0) -> ComplexArray:
+        """Return (taps, elements)."""
+        return self.grid.sums(values_of(self.tones * self.turns(np.array([ahead]))[:, 0] if ahead else self.tones))
+
+    def _known_along(self, readers: ComplexArray) -> RealArray:
+        """Return the known share of some sum of each cell's two tones. `readers` has their factors."""
+        own = np.einsum("tgii->tgi", self.known).real.reshape(self.tones.shape)
+        shared = np.einsum("tgii->tgi", self.known[..., ::2, 1::2]).reshape(self.dopplers.shape)
+        both = values_of(own * abs(readers) ** 2) + 2 * (shared * readers[..., ::2] * readers[..., 1::2].conj()).real
+        return both.clip(1e-9, 1)
+
+    def known_shares(self, ahead: float = 0.0) -> RealArray:
+        """Return the share of each cell's power that its estimate should hold."""
+        return self._known_along(self.turns(np.array([ahead]))[:, 0] if ahead else self._to_values)
+
+    def errors(self, ahead: float = 0.0) -> RealArray:
+        return self.spectrum.powers * (1 - self.known_shares(ahead))
+
+    def shares(self) -> tuple[RealArray, RealArray]:
+        """Return the share of each cell's power that its estimate holds, and the share that it should."""
+        return abs(values_of(self.tones)) ** 2 / self.spectrum.powers, self.known_shares()
+
+    def add(self, channel: ComplexArray, doppler: float, noise: float) -> None:
+        """Add a channel (taps, elements) that turns at a Doppler shift to the estimate, as far as the powers allow."""
+        values, caught = np.zeros(self.dopplers.shape, complex), self.grid.responses(channel.conj()).conj()
+        for own, match, powers in zip(values, caught, self.spectrum.powers, strict=True):
+            near = np.argsort(-abs(match) * powers**0.5)[:_NEAREST_CELLS]
+            vectors, slack = self.grid.vectors(near), noise + 0.01 * abs(match).max() ** 2
+            own[near] = np.linalg.solve(adjoint(vectors) @ vectors + np.diag(slack / powers[near]), match[near])
+        slopes = 1j * np.clip((doppler - self.dopplers) / self.bandwidths, -_MOST_SLOPE, _MOST_SLOPE) * values
+        self._change(values, slopes)
+
+    def _change(self, values: ComplexArray, slopes: ComplexArray) -> None:
+        self.tones += (np.stack([values, slopes], axis=2) @ self._writers.T).reshape(self.tones.shape)
+
+    def give_up(self, channel: ComplexArray, doppler: float, noise: float) -> None:
+        """Take a new path's wave out of the estimate, and its power out of the spectrum."""
+        before = abs(values_of(self.tones)) ** 2 + self.errors()
+        self.add(-channel, doppler, noise)
+        self.spectrum.lower_by(
+            2 * (abs(values_of(self.tones)) ** 2 + self.errors() + 1e-9 * noise) / (before + 1e-9 * noise)
         )
-        self._usual = centre, np.sqrt(weights @ ((self.dopplers - centre) ** 2 + self.bandwidths**2))
+
+    def learn(self, blocks: int, step: float, noise: float, alone: bool) -> None:
+        """Match each cell's Doppler shift and bandwidth to its estimates of c and s = c′ / β.
+
+        If the model is right, s is as strong as c, and Im(s c*) is 0. `alone` says that paths hold little power.
+        """
+        parameters, powers, steps = self._parameters, self.spectrum.powers, blocks * self._pace
+        values, slopes = values_of(self.tones), values_of(self.tones * self._to_slopes)
+        known, slope_known = self._known_along(self._to_values), self._known_along(self._to_slopes)
+        shown, slope_shown = abs(values) ** 2 / powers, abs(slopes) ** 2 / powers
+        self._age += steps
+        rate = min(steps / min(self._age / 3 + 30, parameters.spectrum_memory), 0.5)
+        self._weights += rate * (known**2 - self._weights)
+        weights = self._weights / self._weights.sum()
+
+        # A slow cell shows the same fade for long, and one in a peak must not count for more than others.
+        rates = np.minimum(rate, blocks * step * self.bandwidths / parameters.fades_memory)
+        rates *= 4 / (1 + 2 * (shown + slope_shown) + known + slope_known)
+        shifts = (parameters.doppler_gain * rates * (slopes * values.conj()).imag / powers).clip(-1, 1)
+        growth = rates * (slope_shown - shown * np.minimum(slope_known / known, 1))
+        # The cells share a user, so they also learn together.
+        growth += np.vdot(weights, growth) * min(np.vdot(weights, weights) ** -0.5 - 1, parameters.most_pooling)
+        if alone and self._stands_still(values, known, blocks * step, weights):
+            growth -= 1
+            centre = np.vdot(weights, self.dopplers)
+            shifts += (centre * (abs(centre) > self.bandwidths / 2) - self.dopplers) / self.bandwidths * _SETTLING
+        self.dopplers = self.dopplers + shifts * self.bandwidths
+
+        # A faint cell shows nothing of its motion, and takes that of the others.
+        faint = np.minimum(steps / parameters.pooling_steps / (1 + 10 * powers / noise), 0.5)
+        centre = np.vdot(weights, self.dopplers)
+        usual = np.vdot(weights, np.log(np.hypot(self.dopplers - centre, self.bandwidths)))
+        self.dopplers += faint * (centre - self.dopplers)
+        wanted = self.bandwidths * np.exp(growth + faint * (usual - np.log(self.bandwidths)))
+        wanted = wanted.clip(parameters.least_bandwidth / step, parameters.most_bandwidth * self._pace / step)
+
+        # c′ stays as it was, less what the Doppler shift now explains.
+        new_slopes = (slopes - 1j * shifts * values) * np.minimum(self.bandwidths / wanted, 1)
+        self._change(0 * values, new_slopes - slopes)
+        self.bandwidths = wanted
+
+    def _stands_still(self, values: ComplexArray, known: RealArray, time: float, weights: RealArray) -> bool:
+        (predicted, known_before), powers = self._predicted, self.spectrum.powers
+        errors = powers * (1 - known_before + 1e-6)
+        scores, information = (values - predicted) / errors, np.maximum(known - known_before, 0) * powers / errors**2
+        fades = time * np.exp(np.vdot(weights, np.log(self.bandwidths)))
+        still = self._stillness.too_fast(predicted, scores, information, turns := phasors(time * self.dopplers), fades)
+        self._stillness.remember(values, known, turns, fades)
+        return still

@@ -34,7 +34,7 @@ class ElementGains:
     def add(self, user: User, beams: ComplexArray, residuals: ComplexArray, specular: ComplexArray, nis: float) -> None:
         """Learn from a user whose strongest path is settled and holds much of its channel."""
         paths, parameters = user.paths, self._parameters
-        if not (self.learning and len(paths) and nis < parameters.split_nis):
+        if not (self.learning and len(paths) and nis < parameters.misfit_nis):
             return
         strongest, whole = paths.powers.argmax(), paths.powers.sum() + user.diffuse.spectrum.powers.sum()
         if (
@@ -50,7 +50,7 @@ class ElementGains:
     def solve(self, blocks: int) -> None:
         """Count the blocks, and give `gains` a new array when it is time."""
         self._blocks += blocks * self.learning
-        if self._blocks < self._parameters.gains_interval:
+        if self._blocks < self._parameters.gains_interval * np.clip(self._age / 500, 1, 5):
             return
         kept, self._age, self._blocks = (
             np.exp(-self._blocks / self._parameters.gains_memory),

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from drivers.frontend import Frame
-from drivers.support.numerics import ComplexArray, adjoint, oscillator, whitener
+from drivers.support.numerics import ComplexArray, adjoint
+from drivers.waveform.sounding import align_to_estimate
 from testbed.estimation.beams.blind import blind_design
 from testbed.estimation.equaliser import Detection
 from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Assignment, Conclusion, Estimates, Repetition
@@ -48,7 +49,7 @@ class FollowingEstimator:
         self.shape, self._captures = (setup.users, setup.taps, setup.elements), not capabilities.contiguous
         parameters = Parameters.from_options(setup.options)
         self._model = Model(assignment.name, capabilities, setup.users, setup.taps, setup.block, parameters)
-        self._payloads = Payloads(signal.pilots) if signal.pilots and signal.pilots.payload else None
+        self._payloads = Payloads(signal) if signal.pilots and signal.pilots.payload else None
         # Blocks must keep in step with a payload's slots, and a capture's time is mostly its dead time.
         self._adapts = assignment.adapt_block and not (self._captures or self._payloads)
         # A slope within the block needs four symbols for each unknown.
@@ -88,14 +89,16 @@ class FollowingEstimator:
         return capabilities.limits.realise(weights)
 
     def arrived(self, next_start: int, gap: int) -> None:
-        if self._model.steering.pending:
-            self._model.steering.pending.popleft()
+        pass
 
     def restart(self) -> None:
         self._model.restart()
 
     def use(self, frame: Frame) -> list[Estimates]:
-        model, shift = self._model, self._shift(frame) if self._captures and frame.pilot_found else 0
+        model, shift = self._model, 0
+        if self._captures and frame.pilot_found and self.shape[1] > 1:
+            trusted = model.channel(frame.start) * np.reshape(model.health.found, (-1, 1, 1))
+            shift = align_to_estimate(self._signal, frame, trusted).shift
         regressors, known = self._signal.of(frame, shift)
         if self._captures and frame.pilot_found:
             known = known & while_sending(frame.samples, regressors, known)
@@ -105,11 +108,8 @@ class FollowingEstimator:
             return []
         estimates, self._newest = model.use(snapshots, whiteners), frame.end - 1
         if self._payloads:
-            phases = model.phases[:1].repeat(len(known), axis=0) * self._captures
-            turns = self._signal.amplitude * np.exp(1j * phases)
-            for index, offset in enumerate([] if frame.offsets is None else frame.offsets):
-                turns[:, index] *= oscillator(offset, len(known), -(len(known) - 1) / 2)
-            self._payloads.add(frame, self._signal.of(frame, shift)[1], whiteners, estimates.channels, turns, shift)
+            phases = np.exp(1j * model.phases[0] * self._captures)
+            self._payloads.add(frame, whiteners, estimates.channels, phases, shift)
         if self._adapts:
             wanted = model.speed.suitable_block(
                 self.block,
@@ -120,34 +120,22 @@ class FollowingEstimator:
             self.block = int(np.clip(wanted, self._shortest, self._assignment.setup.block))
         return [estimates]
 
-    def _shift(self, frame: Frame) -> int:
-        """Return the symbol shift that keeps tap 0 tap 0. The receiver cannot tell while an outer tap is weak."""
-        taps = self.shape[1]
-        if taps == 1:
-            return 0
-        whitening = whitener(frame.samples.T @ frame.samples.conj().astype(complex))
-        white, beams = frame.samples @ whitening.T, whitening @ adjoint(frame.weights[0]) * self._model.elements.gains
-        expected = np.stack([user.filter.channel() for user in self._model.users]) @ beams.T
-        trusted, scores = all(user.found for user in self._model.users), {}
-        for shift in range(1 - taps, taps):
-            regressors, known = self._signal.of(frame, shift)
-            matches = np.einsum("tkl,td->kld", regressors[known].conj(), white[known])
-            caught = np.sum(abs(matches) ** 2, axis=(0, 2)) @ (1 - 0.1 * np.arange(taps) / taps)
-            scores[shift] = (
-                abs(np.sum(expected.conj() * matches, axis=(1, 2))).sum() * np.sqrt(caught) if trusted else caught
-            )
-        return max(scores, key=scores.__getitem__)
-
     def predict(self, symbols: float) -> ComplexArray | None:
         return self._model.channel(self._newest + symbols)
 
     def detections(self) -> list[Detection]:
-        return self._payloads.take() if self._payloads else []
+        return self._payloads.stretches.take() if self._payloads else []
 
     def conclude(self, tracked: int, gap: int) -> Conclusion:
         model, health = self._model, self._model.health
-        paths = sum(max(len(user.paths), model.aperture is not None) for user in model.users if user.found)
-        fields = health.fields(sum(len(user.filter.mean) for user in model.users), paths, self.block)
+        paths = sum(
+            max(len(user.paths), model.aperture is not None)
+            for user, found in zip(model.users, health.found, strict=True)
+            if found
+        )
+        fields = health.fields(
+            sum(user.paths.states.size + 2 * user.diffuse.tones.size for user in model.users), paths, self.block
+        )
         learned = {
             "interference_factor": model.noise.factor,
             "noise_floor": np.array(model.noise.floor),

@@ -1,23 +1,27 @@
 """One user's extended Kalman filter, over the paths and the cells together. docs/following.md gives the equations.
 
 It takes many blocks in one update, and gives what a filter that took them one by one would, with one linearisation.
+Afterwards it forgets how the cells' errors are correlated with the paths', and with those of other groups of cells.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
-from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray
-from testbed.estimation.following.diffuse import Diffuse
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint
+from testbed.estimation.following.diffuse import Diffuse, values_of
+from testbed.estimation.following.jumps import JumpWatch
 from testbed.estimation.following.oscillator import Oscillator
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.paths import Paths
+from testbed.estimation.following.spectrum import Conditions
 
-Part = Paths | Diffuse
 _CAPTURE_PHASE_VARIANCE = 3.0  # about that of a phase that is uniform
-_LONGEST_STEP = 2.5  # steps; a longer gap is predicted across first, since Q̃ grows quickly with time
+_LONGEST_STEP = 2.5  # steps; a longer gap is predicted across first
+_ROUNDING = 3e-6  # of single precision, as a share of the cells' whole power, however much of that is known
+_CORNER_STEPS = 16  # after a corner, in which no other is sought
+_FEWEST_ROWS = 48  # that are filtered at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Looks:
     spreads: RealArray  # the variance of the pilots' times in each block
     ends: IntArray  # the symbols for which estimates are wanted
     beams: ComplexArray  # (blocks, chains, elements)
+    responses: ComplexArray  # the beams' to the cells
     gains: RealArray  # (blocks, taps)
     values: ComplexArray  # (blocks, taps, chains)
 
@@ -35,6 +40,9 @@ class Looks:
     def measured(self) -> BoolArray:
         """A block of data tells nothing, and must not count as time to learn in."""
         return np.asarray(self.gains.any(axis=1))
+
+    def part(self, own: slice) -> "Looks":
+        return Looks(*(values[own] for values in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,241 +57,149 @@ class Update:
     residuals: ComplexArray  # the values, less the paths
 
 
-def _real_rows(rows: ComplexArray) -> RealArray:
-    return np.concatenate([rows.real, rows.imag], axis=1)
+def _inverse_root(covariance: np.ndarray) -> np.ndarray:
+    """Return L⁻¹ for a covariance L Lᴴ, of which only the lower triangle is read."""
+    factor, invert = lapack.get_lapack_funcs(("potrf", "trtri"), (covariance,))
+    root, failed = factor(covariance, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The innovations' covariance is not positive.")
+    return invert(root, lower=True, overwrite_c=True)[0]
 
 
-def _add_blocks(matrix: RealArray, parts: Sequence[RealArray]) -> None:
-    """Add stacks of square blocks along the diagonal."""
-    first = 0
-    for blocks in parts:
-        index = first + np.arange(blocks.shape[0] * blocks.shape[1]).reshape(blocks.shape[:2])
-        matrix[index[:, :, None], index[:, None]] += blocks
-        first += index.size
+def _gains(rows: RealArray, covariance: RealArray) -> tuple[RealArray, RealArray]:
+    """Filter rows [H | e] whose noise is white. Returns the white innovations, and the state's covariance with each.
 
-
-def _own_innovations(root: RealArray, white: RealArray, taps: int) -> ComplexArray:
-    """Return each block's innovation given the blocks before it: its diagonal block of L times its part of L⁻¹e."""
-    (blocks, _, width), each = white.shape, np.arange(len(white))
-    parts = white @ root.reshape(blocks, width, blocks, width)[each, :, each].swapaxes(1, 2)
-    return np.array([1, 1j]) @ parts.reshape(blocks, taps, 2, -1)
+    `covariance` is updated in place.
+    """
+    white, gains = np.empty(len(rows)), np.empty((len(rows), len(covariance)))
+    for first in range(0, len(rows), count := max(_FEWEST_ROWS, len(covariance) // 2)):
+        own = slice(first, first + count)
+        jacobian = rows[own, :-1]
+        cross = jacobian @ covariance
+        inverse = _inverse_root(cross @ jacobian.T + np.eye(len(cross)))
+        white[own] = inverse @ (rows[own, -1] - jacobian @ (white[:first] @ gains[:first]))
+        gains[own] = inverse @ cross
+        covariance -= gains[own].T @ gains[own]
+    return white, gains
 
 
 class Filter:
-    def __init__(self, paths: Paths, diffuse: Diffuse, taps: int, captures: bool, parameters: Parameters) -> None:
-        self.paths, self.diffuse, self._taps = paths, diffuse, taps
-        self._parts: tuple[Part, Part] = paths, diffuse
-        self._captures, self._parameters = captures, parameters
-        self.mean, self.covariance = np.zeros(0), np.zeros((0, 0))
-        self.time, self.phase = np.nan, 0.0
-        self._oscillator = Oscillator(parameters, 1)
+    """Within an update, arrays are (taps, blocks, chains, …)."""
+
+    def __init__(self, paths: Paths, diffuse: Diffuse, captures: bool, parameters: Parameters) -> None:
+        self.paths, self.diffuse, self._captures, self._parameters = paths, diffuse, captures, parameters
+        self.time, self.phase, self._calm_at = np.nan, 0.0, -np.inf
+        self._oscillator, self._jumps = Oscillator(parameters, 1), JumpWatch(parameters)
 
     def begin(self, time: float, step: float) -> None:
         self.time, self._oscillator = time, Oscillator(self._parameters, step)
 
-    def span(self, part: Part) -> slice:
-        first = 0 if part is self.paths else len(self.paths) * self.paths.width
-        return slice(first, first + len(part) * part.width)
+    def forget(self, power: float) -> None:
+        """Drop the estimate of a channel that has jumped."""
+        self.paths.keep(np.zeros(len(self.paths), bool))
+        self.diffuse.forget(power)
+        self._jumps = JumpWatch(self._parameters)
 
-    def states(self, part: Part, vectors: RealArray | None = None) -> RealArray:
-        """Return a view of a part's entries in the mean, or in other vectors: (..., members, width)."""
-        vectors = self.mean if vectors is None else vectors
-        return vectors[..., self.span(part)].reshape(*vectors.shape[:-1], len(part), part.width)
+    def expect_turn(self, step: float) -> None:
+        self.paths.expect_turn(step)
+        self._calm_at = self.time + _CORNER_STEPS * step
 
-    def variances(self, part: Part) -> RealArray:
-        return self.states(part, self.covariance.diagonal())
-
-    def _times(self, blocks: Sequence[RealArray], matrix: RealArray) -> RealArray:
-        """Multiply by the block-diagonal matrix that has these blocks for each part's members."""
-        sizes, columns = (
-            [len(part) * each.shape[-2] for part, each in zip(self._parts, blocks, strict=True)],
-            matrix.shape[1],
-        )
-        result = np.empty((sum(sizes), columns))
-        for part, each, out in zip(self._parts, blocks, (result[: sizes[0]], result[sizes[0] :]), strict=True):
-            rows = matrix[self.span(part)].reshape(len(part), part.width, columns)
-            np.matmul(each, rows, out=out.reshape(len(part), each.shape[-2], columns))
-        return result
-
-    def _move(self, elapsed: float) -> None:
-        """x ← F x and P ← F P Fᵀ."""
-        blocks = [part.transition(elapsed) for part in self._parts]
-        self.mean = self._times(blocks, self.mean[:, None])[:, 0]
-        self.covariance = self._times(blocks, self._times(blocks, self.covariance).T)
-        self.time += elapsed
-
-    def _turning(self) -> RealArray:
-        return np.concatenate([part.turning(self.states(part)).ravel() for part in self._parts])
-
-    def _phase_variance(self, elapsed: float) -> float:
+    def phase_variance(self, elapsed: float) -> float:
         return 0.0 if self._captures else min(self._oscillator.noise * elapsed, 1)
 
-    def predict(self, time: float) -> None:
-        elapsed = time - self.time
-        self._move(elapsed)
-        _add_blocks(self.covariance, [part.noise(elapsed) for part in self._parts])
-        self.covariance += self._phase_variance(elapsed) * np.outer(self._turning(), self._turning())
+    def _cell_gains(self, rows: ComplexArray, turns: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """Return, for each tap, what makes noise and the cells' errors together white, and the cells' gains."""
+        jacobian, cross = self.diffuse.observe(rows, turns)
+        spread = jacobian @ adjoint(cross)  # only the lower triangle is right, and only that is read
+        heard = np.vecdot(rows, rows * self.diffuse.spectrum.powers.astype(np.float32)[:, None, None]).real
+        np.einsum("tii->ti", spread)[:] += 1 + _ROUNDING * heard.reshape(len(rows), -1)
+        whiteners = np.array([_inverse_root(each) for each in spread])
+        return whiteners, whiteners @ cross
 
-    def _rough_phases(self, looks: Looks, expected: ComplexArray, elapsed: RealArray) -> RealArray:
-        """Return the common phase about which each block is linearised, from a scalar filter that can wrap."""
-        match = np.sum(expected.conj() * looks.values, axis=(1, 2))
+    def _common_phases(
+        self, values: ComplexArray, expected: ComplexArray, elapsed: RealArray
+    ) -> tuple[RealArray, RealArray, ComplexArray, ComplexArray]:
+        """Return each block's common phase as first guessed, its covariance, its Jacobian, and the innovations."""
+        match = np.sum(expected.conj() * values, axis=(0, 2)) * np.exp(-1j * self.phase)
         if self._captures:
-            return np.angle(match) - self.phase
-        power = np.sum(abs(expected) ** 2, axis=(1, 2))
-        unexplained = np.sum(abs(looks.values) ** 2, axis=(1, 2)) + power - 2 * abs(match)
-        precisions = 2 * power / (1 + unexplained / max(expected[0].size - 1, 1))
-        growths = self._oscillator.noise * np.diff(elapsed, prepend=0)
-        phases, phase, variance = [], 0.0, 0.0
-        for seen, precision, growth in np.stack([np.angle(match) - self.phase, precisions, growths], axis=1).tolist():
-            variance = (variance + growth) / (1 + (variance + growth) * precision)
-            phase += variance * precision * ((seen - phase + np.pi) % (2 * np.pi) - np.pi)
-            phases.append(phase)
-        return np.array(phases)
+            values = values * np.exp(-1j * np.angle(match))[:, None]
+            return np.angle(match), _CAPTURE_PHASE_VARIANCE * np.eye(len(match)), 1j * values, values - expected
+        # Each block is linearised about its own phase, as far as that stands out from all else that it leaves.
+        walk = self._oscillator.noise * np.minimum.outer(elapsed, elapsed)
+        left = np.sum(abs(values) ** 2 + abs(expected) ** 2, axis=(0, 2)) - 2 * abs(match)
+        sure = 2 * abs(match) * walk.diagonal()
+        phases = np.angle(match) * sure / (sure + 1 + left.clip(0))
+        innovations = values * np.exp(-1j * (self.phase + phases))[:, None] - expected * (1 - 1j * phases[:, None])
+        return np.full(len(match), self.phase), walk, 1j * expected, innovations
 
-    def _linearise(self, looks: Looks, elapsed: RealArray) -> tuple[list[ComplexArray], ComplexArray, ComplexArray]:
-        """Return what each part should give, H and H Q̃. A last column is left for the common phase."""
-        blocks, taps, chains = looks.values.shape
-        jacobian, driven = np.empty((2, blocks, taps, chains, len(self.mean) + 1), complex)
-        expected = []
-        for part in self._parts:
-            on_taps = looks.gains[:, :, None] * (part.taps == np.arange(taps)[:, None])
-            own, *matrices = part.observe(self.states(part), elapsed, looks.spreads, looks.beams)
-            expected.append(on_taps @ own.swapaxes(1, 2))
-            for whole, each in zip((jacobian, driven), matrices, strict=True):
-                columns = on_taps.repeat(part.width, axis=2)[:, :, None]
-                np.multiply(each.reshape(blocks, 1, chains, -1), columns, out=whole[..., self.span(part)])
-        return expected, jacobian, driven
-
-    def update(self, looks: Looks, clutter: ComplexArray, step: float) -> Update | None:
-        """`clutter` is the covariance of the cells outside the state. Returns None if the blocks must be split."""
-        if np.isnan(self.time):
-            self.begin(looks.times[0] - step, step)
-        if looks.times[0] - self.time > _LONGEST_STEP * step:
-            self.predict(looks.times[0])
-        elapsed, size, (blocks, taps, chains) = looks.times - self.time, len(self.mean), looks.values.shape
-        (specular, diffuse), jacobian, driven = self._linearise(looks, elapsed)
-        expected = specular + diffuse
-        phases = self._rough_phases(looks, expected, elapsed)
-        values = looks.values * np.exp(-1j * (self.phase + phases))[:, None, None]
-        if self._captures:
-            wander, turned, innovations = np.full(blocks, _CAPTURE_PHASE_VARIANCE), 1j * values, values - expected
-        else:
-            wander, turned = self._oscillator.noise * elapsed, 1j * expected
-            innovations = values - expected + turned * phases[:, None, None]
-        jacobian[..., size], driven[..., size] = turned, turned * wander[:, None, None]
-
-        # C = H (P + Q̃), and S = H Cᵀ + R = L Lᵀ. Only the lower triangle of S is right, and only that is read.
-        rows, cross = (
-            _real_rows(each.reshape(blocks * taps, chains, -1)).reshape(-1, size + 1) for each in (jacobian, driven)
+    def update(self, looks: Looks, now: Conditions) -> Update:
+        """Raises Jump, and has then used none of the looks."""
+        paths, cells, (blocks, taps, chains) = self.paths, self.diffuse, looks.values.shape
+        if (gap := looks.times[0] - self.time) > _LONGEST_STEP * now.step:
+            paths.adopt(*paths.predicted(gap, self.phase_variance(gap)))
+            cells.move(cells.turns(np.array([gap]))[:, 0])
+            self.time += gap
+        each, size, elapsed, gains = (
+            np.arange(blocks),
+            paths.states.size,
+            looks.times - self.time,
+            looks.gains.T[..., None],
         )
-        cross[:, :size] += rows[:, :size] @ self.covariance
-        spread, noise = rows @ cross.T, (clutter + np.eye(chains)).reshape(-1, chains, chains) / 2
-        _add_blocks(spread, [np.concatenate([_real_rows(noise), _real_rows(1j * noise)], axis=2)])
-        root = np.linalg.cholesky(spread)
-        errors = _real_rows(innovations.reshape(blocks * taps, chains)).ravel()
-        white = solve_triangular(root, errors, lower=True, check_finite=False).reshape(blocks, 1, -1)
-        energies = np.sum(white**2, axis=(1, 2)) / 2
-        if blocks > 2 and energies.mean() > taps * chains * self._parameters.split_nis:
-            return None
-        gain = solve_triangular(root, cross, lower=True, check_finite=False)
 
-        by_block = gain.reshape(blocks, -1, size + 1)
-        corrections = (white @ by_block)[:, 0]
-        changes, ahead = np.cumsum(corrections, axis=0), looks.ends - self.time
-        means, own = self.mean + changes[:, :size], self.span(self.paths)
-        common = self.phase + changes[:, size] + (phases if self._captures else 0)
-        explained = (jacobian[..., own] @ changes[:, None, own, None])[..., 0] + turned * changes[:, size, None, None]
-        on_paths, on_cells = (part.channels(self.states(part, means), ahead, taps) for part in self._parts)
-        channels = (on_paths + on_cells) * (1 if self._captures else np.exp(1j * common)[:, None, None])
-        path_states = self.states(self.paths, means) @ self.paths.transition(ahead).swapaxes(1, 2)
+        # The paths are referred to the last block, and the cells to the filter's time.
+        states, path_covariance = paths.predicted(elapsed[-1])
+        specular, jacobian = paths.observe(states, elapsed - elapsed[-1], looks.spreads, looks.beams, gains)
+        all_turns = cells.turns(np.concatenate([elapsed, looks.ends - self.time]))
+        turns, rows = all_turns[:, :blocks], looks.responses * gains[..., None].astype(np.float32)
+        diffuse = (rows @ values_of(turns * cells.tones[:, None])[..., None])[..., 0]
+        phases, walk, turned, innovations = self._common_phases(
+            looks.values.swapaxes(0, 1), specular + diffuse, elapsed
+        )
 
-        self.mean = means[-1].copy()
-        self._settle(gain, elapsed[-1], wander[-1])
+        # First the paths and each block's common phase, with the cells' errors as coloured noise.
+        covariance = np.zeros((size + blocks, size + blocks))
+        covariance[:size, :size], covariance[size:, size:] = path_covariance, walk
+        columns = np.concatenate(
+            [jacobian, turned[..., None] * np.eye(blocks)[:, None], innovations[..., None]], axis=3
+        )
+        whiteners, cell_gains = self._cell_gains(rows, turns)
+        white = whiteners @ columns.reshape(taps, blocks * chains, -1)
+        by_block = white.reshape(columns.shape).swapaxes(0, 1).reshape(blocks, taps * chains, -1)
+        real = np.sqrt(2) * np.concatenate([by_block.real, by_block.imag], axis=1)
+        surprises, path_gains = _gains(real.reshape(-1, size + blocks + 1), covariance)
+        surprises, path_gains = surprises.reshape(blocks, 1, -1), path_gains.reshape(blocks, -1, size + blocks)
+        corrections, reductions = (surprises @ path_gains)[:, 0], np.einsum("brs,brs->bs", path_gains, path_gains)
+        changes = np.cumsum(corrections, axis=0)
         if not self._captures:
-            self.phase = common[-1] % (2 * np.pi)
-            self._oscillator.note_innovations(expected, _own_innovations(root, white, taps))
-            self._learn_oscillator(corrections[:, size], by_block[..., size], wander[-1], elapsed[-1], step)
+            foretold = -1j * by_block[each, :, size + each]
+            missed = by_block[..., -1] - (by_block[..., :-1] @ (changes - corrections)[..., None])[..., 0]
+            self._jumps.check(
+                foretold, missed, self.phase_variance(now.step) if size and self.time > self._calm_at else 1e9
+            )
+            self._oscillator.note_innovations(foretold, missed)
+            self._oscillator.learn(corrections[:, -1], reductions[:, -1], covariance[-1, -1], now.step)
+
+        # Then the cells take what is left, as the paths stand after each block.
+        left = white[:, None, :, -1] - changes @ white[..., :-1].swapaxes(1, 2)
+        left = (left * (each.repeat(chains) <= each[:, None])).astype(np.complex64)
+        tones = cells.correct(left, cell_gains, turns[:, -1])
+        states = states + changes[:, :size].reshape(blocks, *states.shape)
+        paths.adopt(states[-1], paths.with_common_phase(covariance, self._captures))
+        own_phases, self.time = changes[each, size + each], looks.times[-1]
+        self.phase = 0.0 if self._captures else (self.phase + own_phases[-1]) % (2 * np.pi)
         if (measured := looks.measured).any():
-            self._learn_motion(corrections[measured], by_block[measured], elapsed[measured], step)
-        return Update(channels, on_paths, path_states, common, energies, innovations + diffuse - explained)
+            paths.learn(corrections[measured, :size], reductions[measured, :size], now.step)
+            cells.learn(int(measured.sum()), now.step, now.look_noise, paths.powers.sum() < cells.spectrum.powers.sum())
 
-    def _settle(self, gain: RealArray, elapsed: float, wander: float) -> None:
-        """P ← F (P + Q̃ − GᵀG) Fᵀ. What stays unknown of the oscillator's phase becomes part of the channel's."""
-        _add_blocks(self.covariance, [-part.noise(-elapsed) for part in self._parts])
-        if self._captures:
-            self.covariance -= gain[:, :-1].T @ gain[:, :-1]
-        else:
-            turning = self._turning()
-            folded = gain[:, :-1] + np.outer(gain[:, -1], turning)
-            self.covariance -= folded.T @ folded - np.outer(wander * turning, turning)
-        self._move(elapsed)
-        self.covariance = (self.covariance + self.covariance.T) / 2
-        if self._captures:
-            self._fix_common_phase()
-
-    def _fix_common_phase(self) -> None:
-        """No capture tells the channel's own phase. It is defined as the estimate's, or its variance would grow."""
-        signatures, taps = self.signatures()
-        overlaps = np.sum(self.channel()[taps] * signatures.T.conj(), axis=1)
-        outputs = [part.coefficients(self.states(part)) for part in self._parts]
-        row = (1j * overlaps).view(float) @ self._times(outputs, np.eye(len(self.mean)))
-        cross = self.covariance @ row
-        self.covariance -= np.outer(cross, cross) / (1.001 * row @ cross + 1e-300)
-
-    def _learn_oscillator(
-        self, corrections: RealArray, gains: RealArray, wander: float, elapsed: float, step: float
-    ) -> None:
-        self._oscillator.learn(corrections, np.sum(gains**2, axis=1), wander, step)
-        drift = corrections.sum() / (elapsed + self._parameters.drift_memory * step)
-        self.paths.dopplers(self.states(self.paths))[:] += drift
-        self.diffuse.dopplers += drift
-
-    def _learn_motion(self, corrections: RealArray, gains: RealArray, elapsed: RealArray, step: float) -> None:
-        paths, diffuse = self.paths, self.diffuse
-        forward = paths.transition(elapsed).swapaxes(1, 2)  # to each block's own time
-        moved = gains[..., self.span(paths)].reshape(len(gains), -1, paths.width) @ forward
-        reductions = np.sum(moved.reshape(*gains.shape[:2], len(paths), paths.width) ** 2, axis=1)
-        paths.learn(
-            self.states(paths), self.variances(paths), self.states(paths, corrections) @ forward, reductions, step
-        )
-        squares, reductions = (
-            self.states(diffuse, each) for each in (corrections**2, np.einsum("brs,brs->bs", gains, gains))
-        )
-        diffuse.learn(self.states(diffuse), self.variances(diffuse), squares, reductions, step)
-
-    def signatures(self) -> tuple[ComplexArray, IntArray]:
-        """Return the vectors (elements, count) that span the estimate's error, and the tap of each."""
-        own = self.paths.signatures(self.states(self.paths), self.states(self.paths))
-        vectors = np.concatenate([own.reshape(-1, own.shape[-1]).T, self.diffuse.vectors], axis=1)
-        return vectors, np.concatenate([self.paths.taps.repeat(own.shape[1]), self.diffuse.taps])
-
-    def coefficient_covariance(self, ahead: float) -> ComplexArray:
-        """Return the covariance of the error's coefficients on the signatures, so many symbols ahead."""
-        outputs = [part.coefficients(self.states(part)) for part in self._parts]
-        pairs = list(zip(outputs, self._parts, strict=True))
-        blocks = [each @ part.transition(ahead) for each, part in pairs]
-        real = self._times(blocks, self._times(blocks, self.covariance).T)
-        _add_blocks(real, [each @ part.noise(ahead) @ each.swapaxes(1, 2) for each, part in pairs])
-        turning = self._times(outputs, self._turning()[:, None])[:, 0].view(complex)
-        covariance = real[::2, ::2] + real[1::2, 1::2] + 1j * (real[1::2, ::2] - real[::2, 1::2])
-        return covariance + np.outer(self._phase_variance(ahead) * turning, turning.conj())
+        states = states @ paths.transition(looks.ends - self.time).swapaxes(1, 2)
+        on_paths, on_cells = paths.channels(states), cells.grid.sums(values_of(tones * all_turns[:, blocks:]))
+        phases = phases + own_phases
+        channels = (on_paths + on_cells.swapaxes(0, 1)) * (1 if self._captures else np.exp(1j * phases)[:, None, None])
+        explained = (jacobian @ changes[:, :size, None])[..., 0] + turned * own_phases[:, None]
+        residuals = (innovations + diffuse - explained).swapaxes(0, 1)
+        return Update(channels, on_paths, states, phases, np.vecdot(surprises, surprises)[:, 0] / 2, residuals)
 
     def channel(self, ahead: float = 0.0) -> ComplexArray:
         """Return the estimate (taps, elements) so many symbols ahead, without the oscillator's phase."""
-        first, second = (part.channels(self.states(part)[None], np.array([ahead]), self._taps) for part in self._parts)
-        return (first + second)[0]
-
-    def insert(self, at: int, mean: RealArray, variances: RealArray) -> None:
-        """Make room for states that a part has just added."""
-        covariance = np.diag(np.insert(np.zeros(len(self.mean)), at, variances))
-        halves = (slice(0, at), slice(0, at)), (slice(at + len(mean), None), slice(at, None))
-        for rows, old_rows in halves:
-            for columns, old_columns in halves:
-                covariance[rows, columns] = self.covariance[old_rows, old_columns]
-        self.mean, self.covariance = np.insert(self.mean, at, mean), covariance
-
-    def remove(self, part: Part, gone: BoolArray) -> None:
-        if gone.any():
-            kept = np.delete(np.arange(len(self.mean)), self.states(part, np.arange(len(self.mean)))[gone].ravel())
-            self.mean, self.covariance = self.mean[kept], self.covariance[kept][:, kept]
-            part.keep(~gone)
+        paths = self.paths
+        return paths.channels(paths.states @ paths.transition(ahead).T) + self.diffuse.channel(ahead)

@@ -59,6 +59,17 @@ class Grid:
             caught = fft.ifft(flat, self._length, norm="forward")[:, self._bins] * self._centring
         return caught.reshape(*beams.shape[:-1], len(self))
 
+    def sums(self, values: ComplexArray) -> ComplexArray:
+        """Return the channels (..., elements) that have these values (..., directions)."""
+        flat, elements = values.reshape(-1, len(self)).astype(np.complex64), len(self.aperture.offsets)
+        if self._steering is not None:
+            summed = flat @ self._steering.T
+        else:
+            spread = np.zeros((len(flat), self._length), np.complex64)
+            spread[:, self._bins] = flat * self._centring
+            summed = fft.ifft(spread, norm="forward")[:, :elements]
+        return summed.reshape(*values.shape[:-1], elements)
+
 
 def _lattice(aperture: Aperture) -> tuple[RealArray, IntArray, BoolArray]:
     """Return, for each axis, the pitch, the number of places, and whether they are evenly spaced."""

@@ -64,9 +64,9 @@ class Health:
             self._misfits["speed" if turn > _MOST_TURN else "surprise"] += symbols
             self._misfit_blocks += blocks
 
-    def judge(self, index: int, power: float, error: float, look_noise: float, was_found: bool, symbol: int) -> bool:
-        """Note the power of a user's estimate and its predicted error, and return whether the user is found."""
-        clear = bool(power > (1 if was_found else self._parameters.found_snr) * (error + look_noise))
+    def judge(self, index: int, power: float, error: float, look_noise: float, symbol: int) -> None:
+        """Note the power of a user's estimate and its predicted error, and decide whether the user is found."""
+        clear = bool(power > (1 if self.found[index] else self._parameters.found_snr) * (error + look_noise))
         # An estimate overshoots as its user vanishes, so one that was lost must stand clear twice in a row.
         found = clear and (self._was_clear[index] or index not in self._found_at)
         self._was_clear[index], self._powers[index] = clear, power
@@ -81,7 +81,6 @@ class Health:
             self._found_at.setdefault(index, symbol)
             self._afresh.discard(index)
         self.found[index] = found
-        return found
 
     def added_to(self, estimates: Estimates, ratios: RealArray, look_noise: float, taps: int) -> Estimates:
         """Return the estimates with each user's state, and with an upper limit of the error.
@@ -106,7 +105,7 @@ class Health:
         self._rivals[index] = azimuths_deg
 
     def warnings(self, ended: bool) -> list[str]:
-        warnings = [_PHASES_UNKNOWN] * self.phases_unknown + self._changes
+        warnings = self._parameters.warnings + [_PHASES_UNKNOWN] * self.phases_unknown + self._changes
         warnings += [
             f"In all, {self._names[user]} was lost {count} times." for user, count in self._losses.items() if count > 1
         ]

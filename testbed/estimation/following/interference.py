@@ -9,6 +9,8 @@ from drivers.support.numerics import BoolArray, ComplexArray, RealArray, adjoint
 from testbed.estimation.following.grid import Grid
 
 _MOST_DIRECTIONS = 96
+_SURPRISE = 0.1  # the mean weight of the blocks' own residuals, above which the model is out of date
+_LOUD = 1.5  # times the floor, from which an eigenvalue is interference
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,37 +35,36 @@ class Interference(ABC):
 
     def __init__(self, floor: float, chain_noise: float) -> None:
         self._floor, self._chain_noise, self._symbols = floor, chain_noise, 0.0
+        self.surprised = False  # by the last blocks
 
     @abstractmethod
     def covariance(self) -> Covariance: ...
 
     @abstractmethod
-    def _expected(self, beams: ComplexArray, responses: ComplexArray | None) -> ComplexArray: ...
+    def _caught(self, beams: ComplexArray, gains: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """Return what the beams catch of each of the model's parts, and the covariance that it expects of them."""
 
     @abstractmethod
-    def _learn(
-        self, beams: ComplexArray, responses: ComplexArray | None, residuals: ComplexArray, freedom: RealArray
-    ) -> None:
+    def _learn(self, beams: ComplexArray, caught: ComplexArray, residuals: ComplexArray, freedom: RealArray) -> None:
         """All is whitened by what was expected."""
 
     def whiten(
-        self, beams: ComplexArray, responses: ComplexArray | None, residuals: ComplexArray, freedom: RealArray
+        self, beams: ComplexArray, gains: ComplexArray, residuals: ComplexArray, freedom: RealArray
     ) -> ComplexArray:
-        """Learn from some blocks, and return what whitens each one's chains. `responses` are the grid's.
+        """Learn from some blocks, and return what whitens each one's chains. `gains` are the elements'.
 
         A block's own residuals count as far as they differ from the model by more than chance, so that an interferer
         that is not yet learned is never taken for the user.
         """
-        identity = np.eye(beams.shape[1])
-        whitener = whiteners(self._expected(beams, responses) + self._chain_noise * identity)
+        identity, (caught, expected) = np.eye(beams.shape[1]), self._caught(beams, gains)
+        whitener = whiteners(expected + self._chain_noise * identity)
         white, counted = whitener @ residuals @ adjoint(whitener), np.maximum(freedom, 1)
-        self._learn(
-            whitener @ beams, None if responses is None else whitener.astype(np.complex64) @ responses, white, freedom
-        )
+        self._learn(whitener @ beams, (whitener @ caught).astype(np.complex64), white.astype(np.complex64), freedom)
         self._symbols += freedom.sum()
         excess = white / counted[:, None, None] - identity
         chance = 2 * (len(identity) ** 2 + 2) / counted
         share = np.clip(1 - chance / (np.sum(abs(excess) ** 2, axis=(1, 2)) + 1e-30), 0, freedom / (counted + 1))
+        self.surprised = bool(share.mean() > _SURPRISE)
         if not share.any():
             return whitener
         # Few samples leave some directions looking quieter than they are.
@@ -81,7 +82,7 @@ class ByDirection(Interference):
         self._powers = np.full(len(grid), floor / self._share)
         self._gains: ComplexArray = np.ones(len(grid.aperture.offsets))
 
-    def responses(self, beams: ComplexArray, gains: ComplexArray) -> ComplexArray:
+    def _responses(self, beams: ComplexArray, gains: ComplexArray) -> ComplexArray:
         """Once the elements have gains, each direction is kept both with and without them, since they may be wrong."""
         self._gains = gains
         if len(self._powers) == len(self._grid) and abs(gains[gains != 0] - 1).max() > 0:
@@ -100,18 +101,15 @@ class ByDirection(Interference):
         )
         return Covariance(floor, vectors * np.sqrt(excess[strong]))
 
-    def _expected(self, beams: ComplexArray, responses: ComplexArray | None) -> ComplexArray:
-        assert responses is not None
+    def _caught(self, beams: ComplexArray, gains: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        responses = self._responses(beams, gains)
         caught = responses * np.sqrt(self._powers)
-        return self._floor * (beams @ adjoint(beams)) + caught @ adjoint(caught)
+        return responses, self._floor * (beams @ adjoint(beams)) + caught @ adjoint(caught)
 
-    def _learn(
-        self, beams: ComplexArray, responses: ComplexArray | None, residuals: ComplexArray, freedom: RealArray
-    ) -> None:
-        assert responses is not None
-        conjugate = responses.conj()
-        shown = np.sum((conjugate * (residuals.astype(np.complex64) @ responses)).real, axis=(0, 1)).clip(0)
-        promised = freedom @ np.sum((conjugate * responses).real, axis=1)
+    def _learn(self, beams: ComplexArray, caught: ComplexArray, residuals: ComplexArray, freedom: RealArray) -> None:
+        conjugate = caught.conj()
+        shown = np.sum((conjugate * (residuals @ caught)).real, axis=(0, 1)).clip(0)
+        promised = freedom @ np.sum((conjugate * caught).real, axis=1)
         inertia = np.clip(self._symbols * beams.shape[1] / len(self._grid) / 100, 1, 40)  # symbols
         self._powers *= (inertia + self._powers * shown) / (inertia + self._powers * promised)
         overlaps, inertia = self._floor * (beams @ adjoint(beams)), 20 * inertia
@@ -122,27 +120,32 @@ class ByDirection(Interference):
 
 
 class ByElement(Interference):
-    """The whole matrix, for an array that is small or has no geometry. Each frame corrects the part that it saw."""
+    """The whole matrix, for an array that is small or has no geometry. Blocks correct the part that they saw."""
 
     def __init__(self, elements: int, floor: float, chain_noise: float) -> None:
         super().__init__(floor, chain_noise)
         self._root = np.sqrt(floor) * np.eye(elements, dtype=complex)
+        self._shown, self._promised = np.zeros((2, elements, elements), complex)  # since the last correction
 
     def covariance(self) -> Covariance:
+        """Correct the matrix, and return it without the eigenvalues that are about the floor's."""
+        elements = len(self._root)
+        inertia = np.eye(elements) * (
+            elements * np.clip(self._symbols / elements**2, 4, 30) + 1e-6 * self._shown.trace().real
+        )
+        shown, promised = (np.linalg.cholesky(inertia + each) for each in (self._shown, self._promised))
+        self._root = self._root @ np.linalg.solve(promised, shown)
+        self._shown[:] = self._promised[:] = 0
         values, vectors = np.linalg.eigh(self._root @ adjoint(self._root))
         floor = max(values[len(values) // 4], 1e-9 * values[-1])
-        return Covariance(floor, vectors * np.sqrt(np.maximum(values - floor, 0)))
+        loud = values > _LOUD * floor
+        return Covariance(floor, vectors[:, loud] * np.sqrt(values[loud] - floor))
 
-    def _expected(self, beams: ComplexArray, responses: ComplexArray | None) -> ComplexArray:
-        caught = beams @ self._root
-        return caught @ adjoint(caught)
+    def _caught(self, beams: ComplexArray, gains: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        caught = (beams.reshape(-1, len(self._root)) @ self._root).reshape(beams.shape)
+        return caught, caught @ adjoint(caught)
 
-    def _learn(
-        self, beams: ComplexArray, responses: ComplexArray | None, residuals: ComplexArray, freedom: RealArray
-    ) -> None:
-        elements, caught = len(self._root), beams @ self._root
-        inertia = np.eye(elements) * elements * np.clip(self._symbols / elements**2, 4, 30)
-        flat = adjoint(caught.reshape(-1, elements))
-        shown = np.linalg.cholesky(inertia + flat @ (residuals @ caught).reshape(-1, elements))
-        promised = np.linalg.cholesky(inertia + flat @ (freedom[:, None, None] * caught).reshape(-1, elements))
-        self._root = self._root @ np.linalg.solve(promised, shown)
+    def _learn(self, beams: ComplexArray, caught: ComplexArray, residuals: ComplexArray, freedom: RealArray) -> None:
+        flat = adjoint(caught.reshape(-1, len(self._root)))
+        self._shown += flat @ (residuals @ caught).reshape(-1, len(flat))
+        self._promised += flat @ (freedom.astype(np.float32)[:, None, None] * caught).reshape(-1, len(flat))

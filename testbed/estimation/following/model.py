@@ -1,5 +1,8 @@
 """The follower of one group: its users, and the interference, element gains and beams that they share."""
 
+from dataclasses import replace
+from itertools import compress
+
 import numpy as np
 
 from drivers.array.aperture import Aperture
@@ -7,7 +10,7 @@ from drivers.frontend import Capabilities
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from testbed.estimation.estimator import Estimates
 from testbed.estimation.following.acquisition import FINENESS, Acquisition
-from testbed.estimation.following.bearings import hold_to_channel, path_rows
+from testbed.estimation.following.bearings import COSINES, DELAY, hold_to_channel, path_rows
 from testbed.estimation.following.element_gains import ElementGains
 from testbed.estimation.following.filter import Looks
 from testbed.estimation.following.grid import cell_grid, search_grid
@@ -15,12 +18,13 @@ from testbed.estimation.following.health import Health
 from testbed.estimation.following.interference import ByDirection, ByElement, Covariance, Interference
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.snapshots import Snapshots
+from testbed.estimation.following.spectrum import Conditions
 from testbed.estimation.following.speed import SpeedWatch
 from testbed.estimation.following.steering import Steering
 from testbed.estimation.following.user import User
 
 _FEW_ELEMENTS = 64  # up to which the interference's whole covariance is learned, which needs no calibration
-_REFRESH_BLOCKS = 64  # between two inversions of the interference, once it is learned
+_REFRESH_BLOCKS = 192  # between two inversions of the interference, once it is learned
 _LONGEST_GAP = 2000  # steps, after which nothing is left of a prediction
 
 
@@ -28,6 +32,7 @@ class Model:
     def __init__(
         self, name: str, capabilities: Capabilities, users: int, taps: int, block: int, parameters: Parameters
     ) -> None:
+        parameters = replace(parameters, rolloff=capabilities.rolloff or parameters.rolloff)
         self._capabilities, self._parameters, self._taps = capabilities, parameters, taps
         elements, limits, self._captures = capabilities.elements, capabilities.limits, not capabilities.contiguous
         self.aperture = Aperture.of(capabilities.geometry)
@@ -66,10 +71,18 @@ class Model:
 
     def plan(self, start: int, data: RealArray) -> ComplexArray:
         """Return weights for blocks from `start` on. `data` is the share of each block that is not pilots."""
-        self.steering.gains = self.elements.gains
         if any(each and each.searching for each in self._acquisitions):
             return self.steering.plan_at_random(len(data))
-        return self.steering.plan(self.users, self.lead(start), self._step, self._variance, data)
+        gains, heard = self.elements.gains, np.zeros((0, self._capabilities.elements))
+        if self._captures or data.any():
+            wanted = [
+                user.blocks and (found or self._captures)
+                for user, found in zip(self.users, self.health.found, strict=True)
+            ]
+            heard = np.vstack(
+                [heard, *(user.filter.channel(self.lead(start)) * gains for user in compress(self.users, wanted))]
+            )
+        return self.steering.plan(self.users, heard, gains, self._step, self._variance, data)
 
     def whiten(self, snapshots: Snapshots) -> ComplexArray:
         """Learn the interference, and return what whitens each block's chains."""
@@ -86,19 +99,18 @@ class Model:
                 else ByElement(elements, floor, after)
             )
         known = self._interference
-        responses = known.responses(beams, self.elements.gains) if isinstance(known, ByDirection) else None
-        whiteners = known.whiten(beams, responses, snapshots.residuals, snapshots.freedom)
+        whiteners = known.whiten(beams, self.elements.gains, snapshots.residuals, snapshots.freedom)
         self._blocks += len(beams)
-        if self._blocks - self._refreshed_at > min(self._blocks / 10, _REFRESH_BLOCKS):
+        if known.surprised or self._blocks - self._refreshed_at > min(
+            self._blocks / 10, 3 * beams.shape[2], _REFRESH_BLOCKS
+        ):
             self.noise, self._refreshed_at = known.covariance(), self._blocks
-            self.steering.adopt(self.noise)
+            self.steering.adopt(self.noise, self.elements.gains)
         return whiteners
 
     def _keep_time(self, snapshots: Snapshots) -> None:
         gap = 0.0 if self.time is None else float(snapshots.middles[0] - self.time)
         if not self._captures:
-            for user in self.users:  # blocks grow only for a user who is slower than the cells were first taken to be
-                user.diffuse.slow_down(max(snapshots.block / self._step, 1))
             self._step = float(snapshots.block)
         elif gap and not self._spacing_known:  # the first capture's cells were given speeds for the wrong step
             self._step, self._spacing_known = gap, True
@@ -111,7 +123,7 @@ class Model:
 
     def use(self, snapshots: Snapshots, whiteners: ComplexArray) -> Estimates:
         parameters, gains, blocks = self._parameters, self.elements.gains, len(whiteners)
-        beams = whiteners @ (adjoint(snapshots.weights) * gains)
+        beams = (whiteners @ (adjoint(snapshots.weights) * gains)).astype(np.complex64)
         values, measured = snapshots.values @ whiteners.swapaxes(1, 2)[:, None], snapshots.measured
         self._keep_time(snapshots)
         self._seen, self._measured = self._seen + blocks, self._measured + int(measured.sum())
@@ -124,27 +136,30 @@ class Model:
         responses, look_noise = self._cells.responses(beams), self.noise.floor * self._variance
         channels, energies = np.zeros((*values.shape[:3], beams.shape[2]), complex), np.zeros(blocks)
         paths = np.full(
-            (*values.shape[:2], max(parameters.most_paths, 1), 3 + self.users[0].paths.dimensions), np.nan, np.float32
+            (*values.shape[:2], max(parameters.most_paths, 1), COSINES + self.users[0].paths.dimensions),
+            np.nan,
+            np.float32,
         )
         self.phases = np.zeros(values.shape[:2])
+        now = Conditions(
+            self._step * self._seen / max(self._measured, 1), look_noise, self.steering.cell_noise * self._variance
+        )
         for index, user in enumerate(self.users):
-            user.initiator.cell_noise = self.steering.cell_noise * self._variance
-            user.initiator.look_noise, user.initiator.step = (
-                look_noise,
-                self._step * self._seen / max(self._measured, 1),
-            )
             own_values = values[:, index] * scales[:, index, :, None]
-            looks = Looks(snapshots.middles, snapshots.spreads, snapshots.ends, beams, scales[:, index], own_values)
+            looks = Looks(
+                snapshots.middles, snapshots.spreads, snapshots.ends, beams, responses, scales[:, index], own_values
+            )
             if (acquisition := self._acquisitions[index]) and measured[-1]:
                 acquisition.add(looks)
             try:
-                for own, update, *white in user.follow(looks, responses):
+                residuals, specular = np.zeros_like(own_values), np.zeros_like(channels[:, index])
+                for own, update in user.follow(looks, now):
                     channels[own, index], self.phases[own, index] = update.channels * gains, update.phases
                     energies[own] += update.energies
+                    residuals[own], specular[own] = update.residuals, update.specular
                     paths[own, index] = path_rows(user, update.path_states, paths.shape[2])
-                    self.elements.add(
-                        user, white[0], white[1], update.specular, update.energies.mean() / own_values[0].size
-                    )
+                if user.blocks:
+                    self.elements.add(user, *user.learn(looks, residuals, now), specular, user.nis)
             except (
                 np.linalg.LinAlgError
             ):  # rounding has spoilt the covariance; the user shows as lost, and is sought anew
@@ -155,71 +170,76 @@ class Model:
             self.health.note_fit(
                 energies.sum() / dimensions.sum(), int(measured.sum()), int(snapshots.spans.sum()), turn
             )
-        self._review(channels[-1], paths, int(snapshots.ends[-1]), look_noise)
+        self._review(channels[-1], paths, int(snapshots.ends[-1]), now)
         rate_hz = self._capabilities.symbol_rate_hz
         paths[..., 1] *= rate_hz / (2 * np.pi) if rate_hz and not self._captures else np.nan
         errors = np.full(blocks, self.health.errors.mean())
-        estimates = Estimates(snapshots.ends, snapshots.spans, channels, errors, energies, dimensions, paths)
+        delays_s = paths[-1, :, :, DELAY] / rate_hz if rate_hz and self._taps > 1 else None
+        estimates = Estimates(
+            snapshots.ends,
+            snapshots.spans,
+            channels,
+            errors,
+            energies,
+            dimensions,
+            np.delete(paths, DELAY, axis=3),
+            path_delays_s=delays_s,
+        )
         return self.health.added_to(estimates, self.steering.ratios, look_noise, self._taps)
 
-    def _review(self, channels: ComplexArray, paths: RealArray, symbol: int, look_noise: float) -> None:
-        elements, before = self.elements, self.elements.gains
+    def _review(self, channels: ComplexArray, paths: RealArray, symbol: int, now: Conditions) -> None:
+        elements = self.elements
         elements.solve(len(paths))
         for index, user in enumerate(self.users):
-            if elements.gains is not before and len(user.paths):  # the cells held what the gains now explain
-                strongest, alive = user.paths.powers.argmax(), elements.gains != 0
-                change = np.divide(before - elements.gains, elements.gains, out=0 * before, where=alive)
-                tap, doppler = (
-                    user.paths.taps[strongest],
-                    user.paths.dopplers(user.filter.states(user.paths))[strongest],
-                )
-                user.initiator.give_to_cells(tap, user.filter.channel()[tap] * change, doppler)
+            dopplers = user.paths.dopplers(user.paths.states)
+            if self.health.found[index] and not self._captures:
+                self.speed.note_paths(user.paths.powers, dopplers, user.power)
             if user.blocks:
-                user.review(elements.gains, symbol - user.filter.time)
-            user.power = float(np.sum(abs(channels[index]) ** 2))
-            if user.found and not self._captures:
-                self.speed.note_paths(
-                    user.paths.powers, user.paths.dopplers(user.filter.states(user.paths)), user.power
-                )
-            error = user.predicted_error(self.health.nis) + elements.error * user.power
-            user.found = self.health.judge(index, user.power, error, look_noise, user.found, symbol)
-            self._give_bearings(index, paths[:, index], symbol)
+                user.review(now, elements.gains, symbol - user.filter.time, channels[index])
+            error = user.predicted_error(self.health.nis, now) + elements.error * user.power
+            self.health.judge(index, user.power, error, now.look_noise, symbol)
+            self._give_bearings(index, paths[:, index], symbol, now)
         strongest_user, error = max(zip(self.users, self.health.errors, strict=True), key=lambda each: each[0].power)
         if self._directions and elements.adopt_unknown_phases(strongest_user, error, self._directions, len(paths)):
             self.health.phases_unknown = True
             self.restart()
 
-    def _give_bearings(self, index: int, rows: RealArray, symbol: int) -> None:
+    def _give_bearings(self, index: int, rows: RealArray, symbol: int, now: Conditions) -> None:
         """Turn a user's paths into what is reported. A bearing that has a rival is not given."""
         user, acquisition, rival = self.users[index], self._acquisitions[index], None
         sighting = acquisition.sighting() if acquisition and user.blocks else None
-        if user.found and self._directions:
+        if self.health.found[index] and self._directions:
             gains = self.elements.gains * self.elements.prior.conj()
-            rival = hold_to_channel(rows, user, self._directions, gains, symbol - user.filter.time)
+            rival = hold_to_channel(rows, user, self._directions, gains, symbol - user.filter.time, now.step)
             if acquisition and sighting and rival is None:
-                rival = acquisition.rival_to(rows[-1, 0, 3:], sighting)
+                rival = acquisition.rival_to(rows[-1, 0, COSINES:], sighting)
             pair = (
-                None if rival is None else self._directions.aperture.angles_deg(np.stack([rows[-1, 0, 3:], rival]))[0]
+                None
+                if rival is None
+                else self._directions.aperture.angles_deg(np.stack([rows[-1, 0, COSINES:], rival]))[0]
             )
             self.health.note_rivals(index, pair)
-            rows[..., 2:] = rows[..., 2:] if rival is None else np.nan
+            if rival is not None:
+                rows[..., 2] = rows[..., COSINES:] = np.nan
         else:
             rows[:] = np.nan
         if acquisition and sighting and sighting.certain:
-            held = acquisition.near(user.paths.shapes(user.filter.states(user.paths))[:, 1:], sighting.cosines).any()
+            held = acquisition.near(user.paths.shapes(user.paths.states)[:, 1:], sighting.cosines).any()
             if not held and acquisition.unexplained_by(user.filter.channel(), sighting.tap) > 2 * sighting.unexplained:
                 self.users[index] = self._new_user()
-                self.users[index].start_from(sighting, user)
-                self.users[index].review(self.elements.gains, 0)
+                self.users[index].start_from(sighting, user, now)
+                self.users[index].review(now, self.elements.gains, 0, self.users[index].filter.channel())
 
     def error_covariance(self, symbol: int) -> ComplexArray:
-        """Return (users, taps, elements, elements). What is predicted beyond the filter's own is spread evenly."""
+        """Return (users, taps, elements, elements): the filter's own, scaled as the predicted error is."""
         elements, covariances = self._capabilities.elements, []
         for user, error in zip(self.users, self.health.errors, strict=True):
-            own = np.vdot(adjoint(user.signatures) @ user.signatures, user.covariance).real
-            rest = (max(error - own, 0) if np.isfinite(error) else 1.0) / (elements * self._taps)
-            covariances.append(user.error_covariance(self._taps, self.lead(symbol)) + rest * np.eye(elements))
-        return np.array(covariances)
+            if user.blocks:
+                own = np.sum(abs(user.path_error) ** 2) + user.cell_errors.sum()
+                covariances.append(user.error_covariance(self.lead(symbol)) * error / own)
+            else:
+                covariances.append(np.tile(np.eye(elements) / (elements * self._taps), (self._taps, 1, 1)))
+        return np.array(covariances, complex)
 
     def channel(self, symbol: float) -> ComplexArray:
         """Return the estimate (users, taps, elements), predicted to a symbol."""

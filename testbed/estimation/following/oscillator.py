@@ -27,17 +27,17 @@ class Oscillator:
         return float(self._noise.levels[0, 0])
 
     def note_innovations(self, expected: ComplexArray, innovations: ComplexArray) -> None:
-        """Both are (blocks, taps, chains)."""
-        powers = np.sum(abs(expected) ** 2, axis=(1, 2))
-        along = np.sum(expected.conj() * innovations, axis=(1, 2)) / np.sqrt(powers + 1e-300)
+        """Both are whitened, and have a row for each block."""
+        powers = np.sum(abs(expected) ** 2, axis=1)
+        along = np.sum(expected.conj() * innovations, axis=1) / np.sqrt(powers + 1e-300)
         kept = np.exp(-len(powers) / self._parameters.oscillator_memory)
         self._sums = kept * self._sums + np.sum([along.real**2, along.imag**2, powers], axis=1)
 
     def learn(self, corrections: RealArray, reductions: RealArray, variance: float, step: float) -> None:
-        """Each block corrected the phase, and reduced its `variance`."""
+        """Each block corrected the phase, and reduced its variance to `variance` in the end."""
         parameters, (amplitude, phase, power) = self._parameters, self._sums
         most = max((phase - parameters.phase_margin * amplitude) / (power + 1e-300), parameters.oscillator_noise)
-        left = np.full((1, 1), variance - reductions.sum())
+        left = np.full((1, 1), variance)
         self._noise.learn(
             corrections[:, None, None], reductions[:, None, None], left, *np.minimum(_LIMITS, most) / step
         )

@@ -16,54 +16,48 @@ from drivers.support.errors import require
 class Parameters:
     # The diffuse part.
     oversampling: float = 1.4  # cells for each element; at 1, a cluster between two cells leaks into all
-    most_cells: int = 96  # in the filter's state, whose cost is cubic; weaker cells count as noise
-    least_cells: int = 11  # in the state however weak, so that a faint user still has an estimate
-    active_snr: float = 0.5  # of one look, from which a cell is worth a place in the state
+    group_cells: int = 25  # neighbours whose errors' correlation is kept, at most; an interferer's direction needs it
     power_floor: float = 0.022  # of one look's noise; it keeps every direction worth an occasional look
     first_memory: float = 4.0  # looks; the first few set a cell's power by themselves
-    power_memory: float = 44.0  # looks over which a cell's power is averaged later
-    least_nis: float = 0.5  # under which all powers fall together
-    rescaling_blocks: float = 16.0  # in which they then follow it
+    power_memory: float = 20.0  # looks over which a cell's power is averaged later
+    faint_snr: float = 10.0  # of one look, under which a cell's estimate tells its power better than the samples do
+    faint_memory: float = 130.0  # steps over which that is averaged
     blur_steps: float = 660.0  # for power to spread to the neighbouring cells, since clusters move
-    forgetting_steps: float = 18000.0  # for the power of a cell that is not confirmed to fall by e
     hidden_steps: float = 200.0  # for a cell under an interferer, which no look corrects, to sink to the median
     hidden_snr: float = 0.3  # of one look, under which a cell counts as hidden
     visible_share: float = 0.007  # of the user's power; an interferer that hides more than this is not believed to
     damping: float = 0.74  # of a cell's second-order fading; near 0.7 its spectrum is flattest
-    first_bandwidth: float = 0.077  # radians a step, of a new cell: a walker's
+    first_bandwidth: float = 0.077  # radians a step, at the start: a walker's
     least_bandwidth: float = 1e-4  # radians a step
     most_bandwidth: float = 0.6  # radians a step; faster fading cannot be followed
-    most_slope: float = 3.0  # the largest |c′| that a path may give a cell, in units of its bandwidth times its size
-    spectrum_memory: float = 176.0  # steps over which a cell's Doppler shift and bandwidth are averaged
-    # An estimate that stays correlated with an earlier one for longer than the model expects lowers all bandwidths.
-    lasting_lag: float = 2.0  # between the two, in units of 1 / bandwidth; the model then expects a correlation of 0.3
-    chance_lasting: float = 0.3  # excess correlation that is ignored, since a few fading cells show as much by chance
-    narrowing_gain: float = 2.0  # fall of log(bandwidth) for each unit beyond that; a still channel halves a bandwidth
-    least_evidence: float = 0.5  # cells' worth of power added to the correlation's divisor, so that noise counts less
-    most_power: float = 1.0  # of a cell, over all that is heard from its direction
-    heard_memory: float = 20.0  # looks over which that is averaged
-    least_level: float = 0.8  # of all that is heard over what all cells expect, under which they fall together
-    level_memory: float = 32.0  # blocks over which that is averaged, and in which they then follow it
+    spectrum_memory: float = 176.0  # steps over which a cell's Doppler shift and bandwidth are averaged,
+    fades_memory: float = 6.0  # or so many of its coherence times, 1 / bandwidth, if that is longer
     doppler_gain: float = 3.0  # of learning a cell's Doppler shift, over that of its bandwidth; a car's must be caught
-    pooling_steps: float = 1050.0  # for a cell's bandwidth to approach the others', since they share a user
-    surprise_memory: float = 67.0  # blocks of corrections twice their expected power that widen a bandwidth by e
-    most_widening: float = 0.045  # of log(bandwidth) in a block; a sudden surprise means more power, not more speed
+    most_pooling: float = 3.0  # by which all cells together learn their bandwidth faster than one does
+    pooling_steps: float = 200.0  # for a faint cell to take the motion of the others
+    still_memory: float = 5.0  # coherence times over which the cells are averaged, to see whether they stand still
+    still_pull: float = 0.2  # share of the way to that mean by which corrections must go for all bandwidths to halve
+    jump_evidence: float = 7.0  # the log of the likelihood ratio at which the channel is taken to have jumped
+    jump_model_error: float = 0.2  # of a prediction's usual power, which counts as noise in that ratio
 
     # Paths.
     most_paths: int = 16  # for each user
+    rolloff: float = 0.35  # of the raised-cosine pulse, which spreads a path over the taps, unless the link gives it
     search_blocks: int = 238  # that are searched for a new path; a walker's Doppler shift holds about so long
     search_interval: int = 32  # blocks between two searches
     birth_snr: float = 16.5  # of a line over the whole search: noise passes it about once in 1,000 searches
-    hidden_birth: float = 0.2  # that SNR grows by this share of the noise that an interferer adds, up to tenfold
     doppler_contrast: float = 27.0  # of a line over its neighbours in Doppler, or it is part of a fading cluster
-    angle_contrast: float = 11.0  # of a line over the median direction, or it is a strong path's sidelobe
     death_snr: float = 3.7  # a path's power over its variance, under which it is given back to the diffuse part
-    most_cancelled: float = 0.3  # share of its amplitude that the cells may take back; at 0.5 it explains nothing
-    cancelling_memory: float = 100.0  # blocks over which that is averaged
+    most_cancelled: float = 0.6  # share of a path that the cells may cancel before it is given back to them
+    corner_deviations: float = 5.0  # by which the channel's phase must miss its prediction for a corner
+    corner_model_error: float = 0.0025  # of a prediction's usual power, which counts as noise in that test
+    corner_phase: float = 0.3  # radians, by which each path is then in doubt
+    corner_doppler: float = 0.1  # radians a step, likewise
     # Process noise at birth, as variances a step. Angles and curvature are in radians rms across the aperture, and
     # amplitudes are relative. They suit a walker, and each is then learned.
     amplitude_noise: float = 2.3e-5
     phase_noise: float = 8e-6
+    delay_noise: float = 1e-8  # in symbols
     curvature_noise: float = 7e-7
     direction_noise: float = 1e-8
     amplitude_rate_noise: float = 9e-10
@@ -77,7 +71,6 @@ class Parameters:
     direction_rate_deviation: float = 0.0024
     doppler_rate_deviation: float = 6e-5
     capture_pace: float = 6.0  # the most by which dead time makes a step count for more than one on a stream
-    inherited_share: float = 0.53  # of a new path's log noise that is the strongest path's, since all share a user
     noise_rate: float = 0.6  # of learning a noise, for each time constant of its state
     most_noise_rate: float = 0.0039  # a block; a quickly corrected state would otherwise learn from chance
     noise_memory: float = 170.0  # blocks over which corrections are summed at the most
@@ -85,14 +78,15 @@ class Parameters:
     most_gain_noise: float = 5e-5  # of amplitude and phase; what fades faster belongs to the diffuse part
     phase_margin: float = 1.5  # by which the phase must vary more than the amplitude to count as the oscillator's
     oscillator_memory: float = 100.0  # blocks over which the two are compared
-    drift_memory: float = 88.0  # steps for the oscillator's steady turn to pass into the Doppler shifts
 
     # The filter and the beams.
     dynamic_range: float = 1e-6  # of a block's power, added to its noise: no linearisation is better than that
-    split_nis: float = 3.2  # above which blocks are taken in halves, so that the model can adapt between them
     most_rows: int = 128  # real measurements in one update, whose cost is cubic in them
     scan_share: float = 0.22  # of the beams, for directions that have not been looked at for long
-    most_error_growth: float = 3.2  # that a plan expects in a direction while it looks elsewhere
+    horizon_steps: float = 8.0  # ahead, at which a cell's error sets the worth of a look
+    path_worth: float = 5.0  # of a look at a path, over one at a cell with the same error, since its gain lasts longer
+    greed: float = 0.7  # the power of its worth to which a target's share of the beams is proportional
+    unnulled_share: float = 0.6  # of the blocks, which see beside an interferer and leave it to the other chains
     first_block: int = 8  # symbols, until the user's speed is known
     most_turn: float = 0.28  # radians rms in a block, above which blocks are shortened
 
@@ -112,30 +106,35 @@ class Parameters:
     found_snr: float = 3.0  # the estimate's power over its error and a look's noise; the user is lost again under 1
     misfit_nis: float = 2.0  # above which the model is known not to fit
 
+    retired: tuple[str, ...] = ()  # options that were given, and have no effect
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"tracker.options.{name} is retired and has no effect. Leave it out." for name in self.retired]
+
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Parameters":
         """Raise InputError for a name that is not here, or a value that makes no sense."""
-        kinds = {each.name: each.type for each in fields(cls)}
-        for name, value in options.items():
-            require(name in kinds, f"tracker.options.{name} is not known. The follower has {', '.join(kinds)}.")
-            whole, may_be_zero = kinds[name] is int, name in _OFF_AT_ZERO
+        current = {name: value for name, value in options.items() if name not in RETIRED}
+        for name, value in current.items():
+            require(name in KINDS, f"tracker.options.{name} is not known. The follower has {', '.join(KINDS)}.")
+            whole, may_be_zero = KINDS[name] is int, name in _OFF_AT_ZERO
             wanted = f"{'whole ' * whole}number {'from' if may_be_zero else 'above'} 0"
             require(
                 type(value) in ((int,) if whole else (int, float))
                 and (0 < value < 1e30 or (may_be_zero and value == 0)),
                 f"tracker.options.{name} is {value!r}. Give a {wanted}.",
             )
-        parameters = cls(**options)
+        parameters = cls(**current, retired=tuple(name for name in options if name in RETIRED))
         require(parameters.damping < 1, f"tracker.options.damping is {parameters.damping}. Keep it under 1.")
         return parameters
 
 
-_OFF_AT_ZERO = (
-    "most_paths",
-    "least_cells",
-    "doppler_contrast",
-    "angle_contrast",
-    "inherited_share",
-    "noise_rate",
-    "visible_share",
-)
+KINDS = {each.name: each.type for each in fields(Parameters) if each.name != "retired"}
+_RETIRED_NAMES = """
+most_cells least_cells active_snr least_nis rescaling_blocks forgetting_steps most_slope lasting_lag chance_lasting
+narrowing_gain least_evidence most_power heard_memory least_level level_memory surprise_memory most_widening
+hidden_birth angle_contrast cancelling_memory inherited_share drift_memory split_nis most_error_growth
+"""
+RETIRED = frozenset(_RETIRED_NAMES.split())
+_OFF_AT_ZERO = "most_paths", "doppler_contrast", "noise_rate", "visible_share", "unnulled_share", "rolloff"

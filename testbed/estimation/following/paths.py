@@ -1,29 +1,32 @@
 """The specular paths' state, motion and measurement. Nothing else knows the state's layout.
 
-A path's state is its outputs (amplitude, phase, curvature, cosines), the rates of all but the curvature, and the rate
-of its Doppler shift. In these polar terms the motion is linear, and white noise drives every state. Times are in
-symbols from the filter's own.
+A path's state is its outputs (amplitude, phase, delay, curvature, cosines), the rates of the amplitude, the phase and
+the cosines, and the rate of its Doppler shift. In these polar terms the motion is linear, and white noise drives every
+state. Times and delays are in symbols.
 """
 
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from drivers.support.numerics import BoolArray, ComplexArray, RealArray
+from drivers.waveform.pulse import raised_cosine
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.process_noise import ProcessNoise
 from testbed.estimation.following.wavefronts import Wavefronts
 
-_AMPLITUDE, _PHASE, _CURVATURE, _COSINES = range(4)
+_AMPLITUDE, _PHASE, _DELAY, _CURVATURE, _COSINES = range(5)
 _POWER_MEMORY = 100  # blocks
 _LEAST_NOISE = 1e-4  # of that at birth
 _MODEL_ERROR = 0.05  # relative, of a new path however strong, since the search assumed a steady one
+_SHIFTS = np.array([0, 1e-4, -1e-4])[:, None, None]  # of a delay, for the pulse's slope
 
 
 @dataclass(frozen=True, eq=False)
 class NewPath:
-    tap: int
+    delay: float
     gain: complex
     shape: RealArray
     doppler: float  # radians a symbol
@@ -33,10 +36,10 @@ class NewPath:
 
 
 class Paths:
-    def __init__(self, offsets: RealArray, parameters: Parameters) -> None:
+    def __init__(self, offsets: RealArray, taps: int, parameters: Parameters) -> None:
         self._parameters, self.wavefronts = parameters, Wavefronts(offsets)
         self.dimensions = dimensions = offsets.shape[1]
-        self._outputs, self.width, self._doppler = 3 + dimensions, 6 + 2 * dimensions, 4 + dimensions
+        self._outputs, self.width, self._doppler = 4 + dimensions, 7 + 2 * dimensions, 5 + dimensions
         # The transition exp(A t) is the series I + A t + A² t² / 2, and the noise's integral a polynomial in t too.
         rates = np.zeros((self.width, self.width))
         rates[
@@ -47,10 +50,10 @@ class Paths:
         for i, j in itertools.product(range(3), repeat=2):
             self._integrals[i + j] += np.einsum("an,bn->nab", self._series[i], self._series[j]) / (i + j + 1)
         self._orders = np.array([0] * self._outputs + [1] * (2 + dimensions) + [2])
-        self._scales = np.array([1, 1, *self.wavefronts.scales, 1, 1, *self.wavefronts.scales[1:], 1])
+        self._scales = np.array([1, 1, 1, *self.wavefronts.scales, 1, 1, *self.wavefronts.scales[1:], 1])
         self._relative = np.isin(np.arange(self.width), [_AMPLITUDE, self._outputs])
         self._first_noise = np.array(
-            [parameters.amplitude_noise, parameters.phase_noise, parameters.curvature_noise]
+            [parameters.amplitude_noise, parameters.phase_noise, parameters.delay_noise, parameters.curvature_noise]
             + [parameters.direction_noise] * dimensions
             + [parameters.amplitude_rate_noise, parameters.doppler_noise]
             + [parameters.direction_rate_noise] * dimensions
@@ -59,11 +62,31 @@ class Paths:
         self._most_noise = self._first_noise * parameters.most_noise_growth
         self._most_noise[[_AMPLITUDE, _PHASE]] = parameters.most_gain_noise
         self._noise = ProcessNoise(self.width, parameters)
-        self.taps, self.powers, self.ages = np.zeros(0, int), np.zeros(0), np.zeros(0)
-        self.cancelled = np.zeros(0)  # the share of each one's amplitude that the cells take back, on average
+        self.states, self.covariance = np.zeros((0, self.width)), np.zeros((0, 0))
+        self._taps, self.powers, self.ages = np.arange(taps)[:, None], np.zeros(0), np.zeros(0)
+        self._pulses = self.pulses(np.zeros(0))
 
     def __len__(self) -> int:
-        return len(self.taps)
+        return len(self.states)
+
+    @property
+    def variances(self) -> RealArray:
+        return self.covariance.diagonal().reshape(self.states.shape)
+
+    @property
+    def profiles(self) -> RealArray:
+        """What each path leaves on each tap, (taps, paths)."""
+        return self._pulses[0]
+
+    def pulses(self, delays: RealArray) -> RealArray:
+        """Return the pulse's samples at some delays, and their derivatives by the delay: (2, taps, delays)."""
+        if len(self._taps) == 1:
+            return np.array([1.0, 0.0])[:, None, None].repeat(len(delays), axis=2)
+        here, later, earlier = raised_cosine(self._taps - delays - _SHIFTS, self._parameters.rolloff)
+        return np.array([here, (later - earlier) / (2 * _SHIFTS[1])])
+
+    def delays(self, states: RealArray) -> RealArray:
+        return states[..., _DELAY]
 
     def gains(self, states: RealArray) -> ComplexArray:
         return states[..., _AMPLITUDE] * np.exp(1j * states[..., _PHASE])
@@ -86,95 +109,135 @@ class Paths:
         powers = np.asarray(times)[..., None] ** np.arange(3)
         return (powers @ self._series.reshape(3, -1)).reshape(*powers.shape[:-1], self.width, self.width)
 
-    def noise(self, times: RealArray | float) -> RealArray:
-        """Return Q(t), shaped (..., paths, width, width)."""
+    def noise(self, time: float) -> RealArray:
+        """Return Q(t), shaped (paths, width, width)."""
         levels = self._noise.levels * np.where(self._relative, self.powers[:, None], 1)
-        terms = (levels @ self._integrals.reshape(5, self.width, -1)).reshape(5, -1)
-        powers = np.asarray(times, float)[..., None] ** np.arange(1, 6)
-        return (powers @ terms).reshape(*powers.shape[:-1], len(self), self.width, self.width)
+        integrals = time ** np.arange(1.0, 6) @ self._integrals.reshape(5, -1)
+        return (levels @ integrals.reshape(self.width, -1)).reshape(len(self), self.width, self.width)
 
-    def signatures(self, states: RealArray, reference: RealArray) -> ComplexArray:
+    def predicted(self, time: float, phase_variance: float = 0.0) -> tuple[RealArray, RealArray]:
+        """Return the states and their covariance so much later. `phase_variance` is that of a turn that all share."""
+        motion, count, each = self.transition(time), len(self), np.arange(len(self))
+        half = (self.covariance.reshape(-1, self.width) @ motion.T).reshape(count, self.width, self.states.size)
+        covariance = (motion @ half).reshape(count, self.width, count, self.width)
+        covariance[each, :, each] += self.noise(time)
+        covariance[:, _PHASE, :, _PHASE] += phase_variance
+        return self.states @ motion.T, covariance.reshape(self.covariance.shape)
+
+    def adopt(self, states: RealArray, covariance: RealArray) -> None:
+        self.states, self.covariance = states, (covariance + covariance.T) / 2
+        self._pulses = self.pulses(self.delays(states))
+
+    def _signatures(self, states: RealArray, reference: RealArray) -> ComplexArray:
         """Return each wave, and its products with the phase gradients at `reference`: (..., paths, parts, elements)."""
         gradients = self.wavefronts.phase_gradients(self.shapes(reference))
         return self.vectors(states)[..., None, :] * np.concatenate([np.ones_like(gradients[:, :1]), gradients], axis=1)
 
     def _by_outputs(self, states: RealArray, caught: ComplexArray) -> ComplexArray:
-        """Turn what beams catch of the signatures into derivatives by the outputs."""
+        """Turn what is caught of the signatures into derivatives by the outputs, with a first axis for the taps."""
+        (profiles, slopes), amplitudes = self._pulses[..., None], states[..., _AMPLITUDE, None]
         turned = caught * np.exp(1j * states[..., _PHASE, None])
-        return np.concatenate([turned[..., :1], 1j * states[..., _AMPLITUDE, None] * turned], axis=-1)
-
-    def coefficients(self, states: RealArray) -> RealArray:
-        """Return the derivatives of the signatures' coefficients by the state, real and imaginary parts in turn."""
-        count = self._outputs - 1
-        own = self._by_outputs(states[:, None], np.eye(count))
-        rows = np.zeros((len(self), count, 2, self.width))
-        rows[:, :, 0, : self._outputs], rows[:, :, 1, : self._outputs] = own.real, own.imag
-        return rows.reshape(len(self), 2 * count, self.width)
+        wave, scaled = turned[..., :1], amplitudes * turned
+        own = np.concatenate([wave, 1j * scaled[..., :1], scaled[..., :1], 1j * scaled[..., 1:]], axis=-1)
+        on_taps = np.where(np.arange(self._outputs) == _DELAY, slopes, profiles)
+        return own * on_taps.reshape(len(on_taps), *[1] * (own.ndim - 2), *on_taps.shape[1:])
 
     def observe(
-        self, states: RealArray, times: RealArray, spreads: RealArray, beams: ComplexArray
-    ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-        """Return each path's part of each measurement (blocks, chains, paths), its Jacobian H, and H Q̃."""
+        self, states: RealArray, times: RealArray, spreads: RealArray, beams: ComplexArray, gains: RealArray
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """Return the paths' part of each measurement (taps, blocks, chains), and its Jacobian."""
+        shape = len(self._taps), *beams.shape[:2]
+        if not len(self):
+            return np.zeros(shape, complex), np.zeros((*shape, 0), complex)
         transitions = self.transition(times)
         moved = states @ transitions.swapaxes(1, 2)
-        signatures = self.signatures(moved, moved[len(moved) // 2]).reshape(len(times), -1, beams.shape[2])
-        caught = beams.astype(np.complex64) @ signatures.swapaxes(1, 2)
+        signatures = self._signatures(moved, moved[len(moved) // 2]).reshape(len(times), -1, beams.shape[2])
+        caught = (beams @ signatures.swapaxes(1, 2)).reshape(*shape[1:], len(self), -1)
         # A path that turns within a block is heard less strongly.
         smear = np.exp(-np.minimum(spreads[:, None] * self.dopplers(moved) ** 2 / 2, 1))[:, None, :, None]
-        own = self._by_outputs(moved[:, None], caught.reshape(*beams.shape[:2], len(self), self._outputs - 1) * smear)
-        jacobian = own.reshape(len(times), -1, self._outputs) @ transitions[:, : self._outputs]
-        jacobian = jacobian.reshape(*own.shape[:3], self.width)
-        driven = (jacobian.swapaxes(1, 2) @ -self.noise(-times)).swapaxes(1, 2)
-        return own[..., 0] * moved[:, None, :, _AMPLITUDE], jacobian, driven
+        own = self._by_outputs(moved[:, None], caught * smear) * gains[..., None, None]
+        jacobian = own.reshape(*shape[:2], -1, self._outputs) @ transitions[:, : self._outputs]
+        return np.sum(own[..., 0] * moved[:, None, :, _AMPLITUDE], axis=3), jacobian.reshape(*shape, -1)
 
-    def channels(self, states: RealArray, times: RealArray, taps: int) -> ComplexArray:
-        """Return (times, taps, elements), from a row of states for each time."""
-        moved = states @ self.transition(times).swapaxes(-1, -2)
-        on_taps = self.gains(moved)[:, None] * (self.taps == np.arange(taps)[:, None])
-        return on_taps.astype(np.complex64) @ self.vectors(moved)
+    def channels(self, states: RealArray) -> ComplexArray:
+        """Return (..., taps, elements). The delays are taken to be those of the last update."""
+        return (self.gains(states)[..., None, :] * self.profiles).astype(np.complex64) @ self.vectors(states)
 
-    def turning(self, states: RealArray) -> RealArray:
-        """Return the states' derivative by a phase that is common to the whole channel."""
-        return np.broadcast_to(np.arange(self.width) == _PHASE, states.shape)
+    def wave(self, index: int) -> ComplexArray:
+        """Return one path's channel, (taps, elements)."""
+        return np.outer(self.profiles[:, index], self.gains(self.states[index]) * self.vectors(self.states[index]))
+
+    def with_common_phase(self, covariance: RealArray, capture: bool) -> RealArray:
+        """Return the paths' covariance from an update's, whose last state is the common phase at its end."""
+        size, phases = self.states.size, slice(_PHASE, self.states.size, self.width)
+        if (
+            capture
+        ):  # none tells the channel's own phase, which is defined as the estimate's, or its variance would grow
+            cross = covariance[:, phases] @ self.powers
+            covariance = covariance - np.outer(cross, cross) / (1.001 * cross[phases] @ self.powers + 1e-300)
+        else:  # what stays unknown of the oscillator's phase becomes part of the paths'
+            covariance[phases] += covariance[-1]
+            covariance[:, phases] += covariance[:, -1:]
+        return covariance[:size, :size]
+
+    def error_factor(self, ahead: float, phase_variance: float) -> ComplexArray:
+        """Return F (taps, elements, columns), for which the error of the paths' channel is F times white noise."""
+        states, covariance = self.predicted(ahead, phase_variance)
+        count, elements = len(self) * self._outputs, self.wavefronts.elements
+        if not count:
+            return np.zeros((len(self._taps), elements, 0), complex)
+        outputs = covariance.reshape(states.shape * 2)[:, : self._outputs, :, : self._outputs].reshape(count, count)
+        jacobian = self._by_outputs(states, self._signatures(states, states).transpose(2, 0, 1))
+        root = np.linalg.cholesky(outputs + 1e-9 * np.diag(outputs.diagonal()))
+        return jacobian.reshape(len(self._taps), elements, count) @ root
 
     def _per_symbol(self, step: float) -> RealArray:
         return self._scales**2 / step ** (2 * self._orders + 1)
 
-    def add(self, found: NewPath, step: float, pace: float) -> tuple[RealArray, RealArray]:
-        """Return the new path's state and variances."""
+    def add(self, found: NewPath, step: float, pace: float) -> None:
         parameters, amplitude = self._parameters, abs(found.gain)
-        levels = self._first_noise * self._per_symbol(step / pace)
-        if len(self):
-            levels = levels * (self._noise.levels[self.powers.argmax()] / levels) ** parameters.inherited_share
-        self._noise.add(levels)
-        self.taps, self.ages = np.append(self.taps, found.tap), np.append(self.ages, 0)
-        self.powers, self.cancelled = np.append(self.powers, amplitude**2), np.append(self.cancelled, 0)
-        state = np.array([amplitude, np.angle(found.gain), *found.shape, 0, found.doppler, *found.rates, 0])
+        self._noise.add(self._first_noise * self._per_symbol(step / pace))
+        self.ages = np.append(self.ages, 0)
+        self.powers = np.append(self.powers, amplitude**2)
+        state = [amplitude, np.angle(found.gain), found.delay, *found.shape, 0, found.doppler, *found.rates, 0]
         error = found.snr**-0.5 + _MODEL_ERROR
         deviations = np.array(
-            [error, 2 * error, parameters.curvature_deviation]
+            [error, 2 * error, error, parameters.curvature_deviation]
             + [error] * self.dimensions
             + [parameters.amplitude_rate_deviation * pace, error / found.duration * step]
             + [parameters.direction_rate_deviation * pace] * self.dimensions
             + [parameters.doppler_rate_deviation * pace**2]
         )
-        return state, (deviations * self._scales / step**self._orders * np.where(self._relative, amplitude, 1)) ** 2
+        variances = (deviations * self._scales / step**self._orders * np.where(self._relative, amplitude, 1)) ** 2
+        self.adopt(np.vstack([self.states, state]), block_diag(self.covariance, np.diag(variances)))
+
+    def expect_turn(self, step: float) -> None:
+        """Doubt each path's phase and speeds, as after a corner."""
+        deviations = np.zeros(self.width)
+        deviations[[_PHASE, self._doppler]] = self._parameters.corner_phase, self._parameters.corner_doppler / step
+        deviations[self._doppler + 1 : -1] = (
+            self._parameters.direction_rate_deviation * self.wavefronts.scales[1:] / step
+        )
+        self.covariance = self.covariance + np.diag(np.tile(deviations**2, len(self)))
 
     def keep(self, kept: BoolArray) -> None:
         self._noise.keep(kept)
-        self.taps, self.powers, self.ages = self.taps[kept], self.powers[kept], self.ages[kept]
-        self.cancelled = self.cancelled[kept]
+        self.states, self.powers, self.ages = self.states[kept], self.powers[kept], self.ages[kept]
+        self._pulses = self._pulses[..., kept]
+        self.covariance = self.covariance[np.ix_(*[kept.repeat(self.width)] * 2)]
 
-    def learn(
-        self, states: RealArray, variances: RealArray, corrections: RealArray, reductions: RealArray, step: float
-    ) -> None:
+    def learn(self, corrections: RealArray, reductions: RealArray, step: float) -> None:
+        """Both have a row for each block."""
+        if not len(self):
+            return
         unit, blocks = self._per_symbol(step), len(corrections)
         least, most = _LEAST_NOISE * self._first_noise * unit, self._most_noise * unit
-        self._noise.learn(corrections, reductions, variances, least, most)
-        self.powers += min(blocks / _POWER_MEMORY, 1) * (states[:, _AMPLITUDE] ** 2 - self.powers)
+        shape = blocks, *self.states.shape
+        self._noise.learn(corrections.reshape(shape), reductions.reshape(shape), self.variances, least, most)
+        self.powers += min(blocks / _POWER_MEMORY, 1) * (self.states[:, _AMPLITUDE] ** 2 - self.powers)
         self.ages += blocks
 
-    def lost(self, states: RealArray, variances: RealArray) -> BoolArray:
+    def lost(self) -> BoolArray:
         """Return which paths have sunk into their own error, or are too uncertain to be linearised."""
-        faint = states[:, _AMPLITUDE] ** 2 < self._parameters.death_snr * variances[:, _AMPLITUDE]
-        return faint | (variances > self._scales**2)[:, _PHASE : self._outputs].any(axis=1)
+        faint = self.states[:, _AMPLITUDE] ** 2 < self._parameters.death_snr * self.variances[:, _AMPLITUDE]
+        return faint | (self.variances > self._scales**2)[:, _PHASE : self._outputs].any(axis=1)

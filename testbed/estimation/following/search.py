@@ -1,18 +1,19 @@
 """Seeking lines in the angle-Doppler periodogram of what the paths leave unexplained."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from drivers.support.numerics import BoolArray, ComplexArray, RealArray
+from drivers.support.numerics import ComplexArray, RealArray
 from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.parameters import Parameters
-from testbed.estimation.following.paths import NewPath
-from testbed.estimation.following.wavefronts import Wavefronts, phasors
+from testbed.estimation.following.paths import NewPath, Paths
+from testbed.estimation.following.wavefronts import phasors
 
 _MOST_ENTRIES = 1 << 22  # of the beams that are kept
 _CANDIDATES, _ATTEMPTS, _FEWEST_LOOKS, _GUARD_BINS = 24, 3, 4, 2
+_MOST_WAITS = 4  # search intervals
 _RATE_PRIOR = 52.0  # the precision of a direction's change over the search, in radians rms across the aperture
 
 
@@ -27,20 +28,39 @@ class _History(NamedTuple):
 
 
 class PathSearch:
-    def __init__(self, grid: Grid, wavefronts: Wavefronts, parameters: Parameters) -> None:
-        self._grid, self._wavefronts, self._parameters = grid, wavefronts, parameters
+    def __init__(self, grid: Grid, paths: Paths, parameters: Parameters, pace: float) -> None:
+        self._grid, self._wavefronts, self._pulses, self._parameters = grid, paths.wavefronts, paths.pulses, parameters
         self._pieces: list[_History] = []
+        self._pace, self._blocks, self._searched_at, self._misses = pace, 0, 0, 0
 
     def add(self, times: RealArray, beams: ComplexArray, residuals: ComplexArray) -> None:
-        responses = self._grid.responses(beams)
+        responses, self._blocks = self._grid.responses(beams), self._blocks + len(times)
         matches = (residuals[:, :, None] @ responses.conj())[:, :, 0]
-        self._pieces.append(_History(times, beams, residuals, matches, np.sum(abs(responses) ** 2, axis=2)))
+        self._pieces.append(
+            _History(
+                times, beams, residuals, matches, np.vecdot(responses.swapaxes(2, -1), responses.swapaxes(2, -1)).real
+            )
+        )
         most = min(self._parameters.search_blocks, max(_MOST_ENTRIES // beams[0].size, 8))
         while sum(len(each.times) for each in self._pieces[1:]) >= most:
             self._pieces.pop(0)
 
-    def new_paths(self, now: float, step: float, weakest: float, accept: Callable[[NewPath], bool]) -> list[NewPath]:
-        """Return paths as they stand at `now`, of a power above `weakest`. Each is taken out of the history."""
+    def clear(self) -> None:
+        self._pieces, self._misses = [], 0
+
+    def new_paths(self, now: float, step: float, weakest: float) -> list[NewPath]:
+        """Return paths as they stand at `now`, of a power above `weakest`. Each is taken out of the history.
+
+        Searches come more often at the start, and less often while they find nothing.
+        """
+        usual = self._parameters.search_interval * min(1 + self._misses, _MOST_WAITS)
+        if self._blocks - self._searched_at < min(usual, self._blocks / 8) / self._pace:
+            return []
+        found = self._search(now, step, weakest)
+        self._searched_at, self._misses = self._blocks, 0 if found else self._misses + 1
+        return found
+
+    def _search(self, now: float, step: float, weakest: float) -> list[NewPath]:
         if not self._pieces:
             return []
         columns = zip(*self._pieces, strict=True)
@@ -50,28 +70,26 @@ class PathSearch:
             return found
         count = 2 * min(int(np.ptp(times) / step) + 1, 2 * len(times))
         dopplers = np.linspace(-1, 1, count, endpoint=False) * np.pi / step
-        comb, refused = phasors(-np.outer(dopplers, times)), np.zeros(history.matches[0].size, bool)
+        comb = phasors(-np.outer(dopplers, times))
         for _ in range(_ATTEMPTS):
-            if not (line := self._strongest_line(history, times, comb, step, weakest, refused)):
+            if not (line := self._strongest_line(history, times, comb, step, weakest)):
                 break
             (tap, direction), row = divmod(line[0], len(self._grid)), line[1]
             starts = [np.append(0, self._grid.cosines[direction]), *self._near_start(history, tap, comb[row])]
             path = self._refine(
-                tap, np.array(starts), dopplers[row], times, history.beams[:, tap], history.residuals[:, tap]
+                np.array(starts), dopplers[row], times, history.beams[:, tap], history.residuals[:, tap]
             )
+            path, heard = self._with_delay(history, times, tap, path)
             if path.snr < self._parameters.birth_snr:
                 break
-            if accept(path):
-                found.append(path)
-                self._subtract(history, times, path)
-            else:
-                refused[max(line[0] - 2, 0) : line[0] + 3] = True  # the whole main lobe
+            found.append(path)
+            self._subtract(history, heard)
         return found
 
     def _strongest_line(
-        self, history: _History, times: RealArray, comb: ComplexArray, step: float, weakest: float, refused: BoolArray
+        self, history: _History, times: RealArray, comb: ComplexArray, step: float, weakest: float
     ) -> tuple[int, int] | None:
-        """Return the column (tap and direction) and the row of `comb` of the best line that stands out both ways."""
+        """Return the column (tap and direction) and the row of `comb` of the best line that stands out in Doppler."""
         parameters = self._parameters
         matches, information = (each.reshape(len(times), -1) for each in (history.matches, history.information))
         total = information.sum(axis=0) + 1e-20
@@ -86,11 +104,8 @@ class PathSearch:
         rest = matches[:, tried] * comb[rows].T - information[:, tried] * gains
         bins = np.arange(-_GUARD_BINS, _GUARD_BINS + 1) * 2 * np.pi / (np.ptp(times) + step)
         beside = np.mean(abs(phasors(-np.outer(bins, times)) @ rest) ** 2, axis=0) / total[tried]
-        all_directions = abs(comb[rows] @ matches / total).reshape(len(tried), -1, len(self._grid))
-        across = np.median(all_directions[each, tried // len(self._grid)], axis=1) ** 2
-        least_power = np.maximum(parameters.angle_contrast * across, weakest)
-        good = (best > parameters.birth_snr) & (best > parameters.doppler_contrast * beside) & ~refused[tried]
-        good &= (abs(gains) ** 2 > least_power) & (looks[tried] > _FEWEST_LOOKS)
+        good = (best > parameters.birth_snr) & (best > parameters.doppler_contrast * beside)
+        good &= (abs(gains) ** 2 > weakest) & (looks[tried] > _FEWEST_LOOKS)
         chosen = np.where(good, best, 0).argmax()
         return (int(tried[chosen]), int(rows[chosen])) if good.any() else None
 
@@ -103,20 +118,25 @@ class PathSearch:
         strong = np.argsort(-abs(line))[:512]
         return [self._wavefronts.best_wave(self._grid, self._grid.vectors(strong) @ line[strong])[0]]
 
-    def _subtract(self, history: _History, times: RealArray, path: NewPath) -> None:
-        beams, vectors = (
-            history.beams[:, path.tap],
-            self._wavefronts.vectors(path.shape + np.outer(times, [0, *path.rates])),
-        )
-        wave = (beams @ vectors[..., None])[..., 0] * (path.gain * np.exp(1j * path.doppler * times))[:, None]
-        history.residuals[:, path.tap] -= wave
-        history.matches[:, path.tap] -= self._grid.responses(
-            (wave[:, None].conj().astype(np.complex64) @ beams)[:, 0]
-        ).conj()
+    def _with_delay(self, history: _History, times: RealArray, tap: int, path: NewPath) -> tuple[NewPath, ComplexArray]:
+        """Fit the delay of a path that was found on one tap. Returns it with its part of the residuals."""
+        vectors = self._wavefronts.vectors(path.shape + np.outer(times, [0, *path.rates]))
+        waves = (history.beams @ vectors[:, None, :, None])[..., 0] * np.exp(1j * path.doppler * times)[:, None, None]
+        matches, information = (np.vecdot(waves, each).sum(axis=0) for each in (history.residuals, waves))
+        delays = tap + np.linspace(-0.7, 0.7, 57) * (len(matches) > 1)
+        profiles = self._pulses(delays)[0]
+        matches, information = matches @ profiles, information.real @ profiles**2 + 1e-300
+        best = np.argmax(abs(matches) ** 2 / information)
+        gain, snr = matches[best] / information[best], abs(matches[best]) ** 2 / information[best]
+        path = replace(path, delay=float(delays[best]), gain=complex(gain), snr=float(snr))
+        return path, (waves * (gain * profiles[:, best, None])).astype(np.complex64)
+
+    def _subtract(self, history: _History, heard: ComplexArray) -> None:
+        history.residuals[:] -= heard
+        history.matches[:] -= self._grid.responses((heard[:, :, None].conj() @ history.beams)[:, :, 0]).conj()
 
     def _refine(
         self,
-        tap: int,
         starts: RealArray,
         doppler: float,
         times: RealArray,
@@ -150,7 +170,7 @@ class PathSearch:
                 shape, doppler, rates = shape + change[:size], doppler + change[size], rates + change[size + 1 :]
         weights = abs(wave) ** 2 / information
         return NewPath(
-            tap=tap,
+            delay=0.0,
             gain=complex(gain * np.exp(-1j * doppler * middle)),
             shape=shape - middle * np.append(0, rates),
             doppler=float(doppler),

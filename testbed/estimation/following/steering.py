@@ -1,9 +1,7 @@
 """Choosing beams: the paper's Algorithm 1 on the filter's own error, with a share kept for looking around.
 
-A target is a vector that a beam should catch, and the beam is R⁻¹ times it. Errors are in units of one look's noise.
+A target is a vector that a beam should catch, and the beam is R⁻¹ times it.
 """
-
-from collections import deque
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.user import User
 
 _GOLDEN = (np.sqrt(5) - 1) / 2  # spreads the first looks evenly over the directions
-_IDLE_STEPS = 4  # after which a cell outside the state is as unknown as before a look
+_PATH_TARGETS = 32
 
 
 class Steering:
@@ -24,145 +22,113 @@ class Steering:
         self._connections, self._subarrays, self._captures, self._cells = connections, subarrays, captures, cells
         self._parameters, self._random = parameters, np.random.default_rng(0)
         self._beams = 1 if subarrays else connections.shape[1]  # subarrays form one beam between them
-        self._sweep = len(connections) / self._beams / parameters.scan_share  # blocks from one scan to the next
-        self._waits = (np.arange(len(cells)) * _GOLDEN % 1 + 1) * self._sweep
-        self._scans_owed = 0.0
-        self.pending: deque[ComplexArray] = deque()  # weights that were planned, and whose frames have not come
-        self.gains: ComplexArray = np.ones(len(connections))  # the elements'
-        self.adopt(Covariance(1.0, np.zeros((len(connections), 0), complex)))
+        self._owed = np.arange(len(cells) + _PATH_TARGETS) * _GOLDEN % 1  # looks, to each cell and then to the paths
+        self.adopt(Covariance(1.0, np.zeros((len(connections), 0), complex)), np.ones(len(connections)))
 
-    def adopt(self, interference: Covariance) -> None:
+    def adopt(self, interference: Covariance, gains: ComplexArray) -> None:
+        """`gains` are the elements'."""
         self._floor, self._solver = interference.floor, interference.solver()
-        self._axes, sizes, _ = np.linalg.svd(interference.factor, full_matrices=False)
-        self.ratios = 1 + sizes**2 / self._floor  # the eigenvalues over the floor
-        self._own_solvers = [interference.solver(own) for own in self._connections.T] if self._subarrays else []
-        gains = self.gains / np.sqrt(np.mean(abs(self.gains) ** 2))
-        nulled = np.sum(abs(self._cells.responses(adjoint(self._solver) * gains)) ** 2, axis=0)
-        self.cell_noise = self._floor / np.maximum(1 - nulled.astype(float), 1e-4)  # 1 / (fᴴR⁻¹f) for each cell f
+        self.ratios = 1 + np.linalg.eigvalsh(adjoint(interference.factor) @ interference.factor) / self._floor
+        self._solvers = (
+            [(own, interference.solver(own)) for own in self._connections.T]
+            if self._subarrays
+            else [(slice(None), self._solver)]
+        )
+        caught = self._cells.responses(adjoint(self._solver) * gains / np.sqrt(np.mean(abs(gains) ** 2)))
+        self.cell_noise = self._noise(caught)
 
-    def plan(self, users: list[User], lead: float, step: float, variance: float, data: RealArray) -> ComplexArray:
-        """Return weights (blocks, elements, chains) for blocks that begin `lead` symbols after the filters' time.
+    def _noise(self, caught: ComplexArray) -> RealArray:
+        """Return 1 / (fᴴR⁻¹f) for unit vectors f, from the solver's responses to them."""
+        return self._floor / np.maximum(1 - np.sum(abs(caught) ** 2, axis=0, dtype=float), 1e-4)
 
-        `variance` is a block's measurement's, for noise of power 1, and `data` the share of each block that is data.
+    def plan(
+        self,
+        users: list[User],
+        channels: ComplexArray,
+        gains: ComplexArray,
+        step: float,
+        variance: float,
+        data: RealArray,
+    ) -> ComplexArray:
+        """Return weights (blocks, elements, chains).
+
+        `channels` (taps, elements) are those that must be heard, `variance` is a block's measurement's for noise of
+        power 1, and `data` the share of each block that is data.
         """
-        hearing = self._captures or data.any()
-        channels = self._channels(users, lead) if hearing else np.zeros((len(self._connections), 0))
+        powers = np.sum(abs(channels) ** 2, axis=1)
+        channels = channels[np.argsort(-powers)[: np.count_nonzero(powers > 1e-3 * powers.max(initial=0))]].T
         held = min(channels.shape[1], self._beams)
         # Data needs beams on the users themselves, and so does a capture, whose phase must be found.
         holding = np.where(data < 1, np.minimum(held * (data > 0), self._beams - 1), held)
         if self._captures:
             holding = np.maximum(holding, min(held, self._beams // 2, len(users)))
-        directions, *errors = self._error_directions(users, lead + len(data) * step / 2, step, variance)
-        idle = np.sum([user.diffuse.idle_powers for user in users], axis=(0, 1)) / (variance * self.cell_noise)
-        used, table = np.unique(self._choose(directions, idle, holding, *errors), return_inverse=True)
-        count, cells = directions.shape[1], len(self._cells)
-        scanned = self._cells.vectors(used[(used >= count) & (used < count + cells)] - count) * self.gains[:, None]
-        targets = np.hstack(
-            [directions[:, used[used < count]], scanned, channels[:, used[used >= count + cells] - count - cells]]
-        )
-        weights = self._weights(targets, table.reshape(len(data), -1))
+        directions, worth = self._worth([user for user in users if user.blocks], step, variance)
+        places = np.arange(self._beams) - (self._beams - holding)[:, None]  # negative where a beam is free
+        table = places + len(worth)
+        table[places < 0] = self._choose(worth, int(np.sum(places < 0)))
+        used, table = np.unique(table, return_inverse=True)
+        cells = len(self._cells)
+        scanned = self._cells.vectors(used[used < cells]) * gains[:, None]
+        targets = np.hstack([scanned, np.hstack([directions, channels])[:, used[used >= cells] - cells]])
+        # Where other chains can cancel an interferer, some blocks do not null it, and so see what lies beside it.
+        unnulled = self._parameters.unnulled_share * (self._connections.shape[1] > 1)
+        nulling = (data > 0) | (self._random.random(len(data)) >= unnulled)
+        weights = self._weights(targets, table.reshape(len(data), -1), nulling)
         if held and self._beams == 1:  # the one beam must do both
             on_users = self._weights(channels.sum(axis=1, keepdims=True), np.zeros((1, 1), int))
             turns = np.exp(2j * np.pi * self._random.random((len(data), 1, weights.shape[2])))
             mixed = (data < 1) & (self._captures | (data > 0))
             weights = np.where(mixed[:, None, None], on_users + turns * weights, weights)
-        self.pending.append(weights)
         return weights
 
     def plan_at_random(self, blocks: int) -> ComplexArray:
         """Return weights that look everywhere but at the interference."""
         targets = np.exp(2j * np.pi * self._random.random((len(self._connections), blocks * self._beams)))
-        self.pending.append(self._weights(targets, np.arange(blocks * self._beams).reshape(blocks, -1)))
-        return self.pending[-1]
+        return self._weights(targets, np.arange(blocks * self._beams).reshape(blocks, -1))
 
-    def _choose(
-        self,
-        directions: ComplexArray,
-        idle: RealArray,
-        holding: IntArray,
-        errors: RealArray,
-        growth: RealArray,
-        ceilings: RealArray,
-    ) -> IntArray:
-        """Return each block's targets, numbered through the error's directions, the cells and the users' channels.
+    def _worth(self, users: list[User], step: float, variance: float) -> tuple[ComplexArray, RealArray]:
+        """Return the main directions of the paths' errors, and what a look would gain at each cell and each of them.
 
-        Each target's error e grows by the block and falls to e / (1 + e) with a look, which gains e² / (1 + e).
+        A look at an error e, with the noise n, gains e² / (e + n).
         """
-        count, sizes = len(errors), np.sum(abs(directions) ** 2, axis=0)
-        for weights in self.pending:
-            for looks in np.minimum(np.sum(abs(adjoint(weights) @ directions) ** 2, axis=1) / self._floor, 1) ** 2:
-                errors = np.minimum(errors + growth, ceilings)
-                errors /= 1 + looks * errors
-        errors, growth, ceilings = (
-            np.append(errors, idle),
-            np.append(growth, idle / _IDLE_STEPS),
-            np.append(ceilings, idle),
-        )
-        costs = np.append(sizes, self.cell_noise)  # of an error of 1, at the elements
-        covers = np.minimum(abs(self._cells.responses(adjoint(directions) * self.gains)) ** 2 / sizes[:, None], 1)
-        table, waits = np.zeros((len(holding), self._beams), int), self._waits
-        for row, held in zip(table, holding.tolist(), strict=True):
-            errors = np.minimum(errors + growth, ceilings)
-            waits += 1
-            if free := self._beams - held:
-                worth = costs * errors**2 / (1 + errors)
-                self._scans_owed += free * (self._parameters.scan_share if count else 1)
-                overdue = np.argsort(-waits)[: min(int(self._scans_owed), free)]
-                overdue = overdue[waits[overdue] > self._sweep * bool(count)]
-                self._scans_owed, worth[count + overdue] = min(self._scans_owed - len(overdue), 2), np.inf
-                row[:free] = chosen = np.argpartition(-worth, free - 1)[:free]
-                errors[chosen] /= 1 + errors[chosen]
-                waits[chosen[chosen >= count] - count] = 0
-                waits *= 1 - np.minimum(covers[chosen[chosen < count]].sum(axis=0), 1)
-            row[free:] = range(len(errors), len(errors) + held)
-        return table
+        horizon, worth = self._parameters.horizon_steps * step, np.zeros(len(self._cells))
+        for user in users:
+            errors = user.diffuse.errors(horizon)
+            worth += np.sum(errors**2 / (errors + variance * self.cell_noise), axis=0)
+        factors = [each for user in users if len(user.paths) for each in user.path_error]
+        if not factors:
+            return np.zeros((len(self._connections), 0)), worth
+        factor = np.hstack(factors)
+        tall = factor.shape[1] < len(factor)
+        errors, axes = np.linalg.eigh(adjoint(factor) @ factor if tall else factor @ adjoint(factor))
+        kept = np.argsort(-errors)[: min(np.count_nonzero(errors > 1e-6 * errors[-1]), _PATH_TARGETS)]
+        errors, directions = errors[kept], factor @ axes[:, kept] / np.sqrt(errors[kept]) if tall else axes[:, kept]
+        noise = variance * self._noise(adjoint(self._solver) @ directions)
+        return directions, np.append(worth, self._parameters.path_worth * errors**2 / (errors + noise))
 
-    def _weights(self, targets: ComplexArray, table: IntArray) -> ComplexArray:
-        if self._subarrays:
-            weights = np.zeros((len(table), *self._connections.shape), complex)
-            for chain, (own, solver) in enumerate(zip(self._connections.T, self._own_solvers, strict=True)):
-                part = targets[own][:, table[:, 0]]
-                weights[:, own, chain] = (part - solver @ (adjoint(solver) @ part)).T
-        else:
-            solved = targets - self._solver @ (adjoint(self._solver) @ targets)
-            weights = solved[:, table].transpose(1, 0, 2) * self._connections
-        return weights / np.linalg.norm(weights, axis=1, keepdims=True).clip(1e-150)
+    def _choose(self, worth: RealArray, count: int) -> IntArray:
+        """Return the targets of so many beams, in turn.
 
-    def _channels(self, users: list[User], lead: float) -> ComplexArray:
-        """Return the users' taps that matter, strongest first, as columns."""
-        rows = [user.filter.channel(lead) * self.gains for user in users if user.found or self._captures]
-        channels = np.concatenate([np.zeros((0, len(self._connections))), *rows])
-        powers = np.sum(abs(channels) ** 2, axis=1)
-        order = np.argsort(-powers)
-        return channels[order[powers[order] > 1e-3 * powers.max(initial=0)]].T
-
-    def _error_directions(
-        self, users: list[User], horizon: float, step: float, variance: float
-    ) -> tuple[ComplexArray, RealArray, RealArray, RealArray]:
-        """Return the generalised eigenvectors of the error at the horizon against R, with each one's present error,
-        its growth in a step, and the most that it is expected to reach.
+        Each target has a share of the beams that grows with its worth, and its looks come at even intervals.
         """
-        elements, users = len(self._connections), [user for user in users if len(user.covariance)]
-        if not users:
-            return np.zeros((elements, 0)), np.zeros(0), np.zeros(0), np.zeros(0)
-        white = self._coloured(np.hstack([user.signatures for user in users]), -1)
-        basis, white = np.linalg.qr(white) if white.shape[1] < 0.7 * elements else (None, white)
-        parts = list(
-            zip(np.split(white, np.cumsum([len(user.covariance) for user in users])[:-1], axis=1), users, strict=True)
-        )
-        values, vectors = np.linalg.eigh(
-            sum(part @ user.covariance_at(horizon) @ adjoint(part) for part, user in parts)
-        )
-        kept = values > max(1e-9 * values[-1], 1e-3 * variance)
-        later, vectors, errors = values[kept] / variance, vectors[:, kept], np.zeros(kept.sum())
-        for part, user in parts:
-            seen = adjoint(vectors) @ part
-            errors += np.vecdot(seen, seen @ user.covariance).real.clip(0) / variance
-        growth = np.maximum(later - errors, 1e-6 * errors) / horizon * step
-        directions = self._coloured(vectors if basis is None else basis @ vectors, 1)
-        return directions, errors, growth, self._parameters.most_error_growth * np.maximum(errors, later)
+        cells, scan = len(self._cells), min(self._parameters.scan_share, 1)
+        shares = (worth + 1e-300) ** self._parameters.greed
+        shares *= (1 - scan) / shares.sum()
+        shares[:cells] += scan / cells
+        for _ in range(3):  # no target needs two beams at once
+            shares = np.minimum(shares / shares.sum(), 0.9 / self._beams)
+        owed, looks = self._owed[: len(shares)], np.arange(1, count // self._beams + 2)
+        due = ((looks - owed[:, None]) / (shares[:, None] + 1e-300)).ravel()
+        turns = np.argsort(due, kind="stable")[:count]
+        chosen = turns // len(looks)
+        owed += shares * max(due[turns].max(initial=0), 0) - np.bincount(chosen, minlength=len(shares))
+        return chosen
 
-    def _coloured(self, vectors: ComplexArray, sign: int) -> ComplexArray:
-        """Return R^(sign / 2) @ vectors."""
-        stretched = (self._axes * (self.ratios ** (sign / 2) - 1)) @ (adjoint(self._axes) @ vectors)
-        return (vectors + stretched) * self._floor ** (sign / 2)
+    def _weights(self, targets: ComplexArray, table: IntArray, nulling: BoolArray | bool = True) -> ComplexArray:
+        """`table` has each block's targets."""
+        nulled = targets.astype(complex)
+        for own, solver in self._solvers:
+            nulled[own] -= solver @ (adjoint(solver) @ targets[own])
+        rows = np.hstack([targets, nulled]).T[table + targets.shape[1] * np.reshape(nulling, (-1, 1))]
+        weights = rows * self._connections.T
+        return (weights / np.sqrt(np.vecdot(weights, weights).real + 1e-300)[..., None]).swapaxes(1, 2)

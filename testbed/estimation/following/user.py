@@ -1,24 +1,22 @@
 """One user: a filter, the spectrum that it learns, and the search for its paths."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
-from scipy.special import digamma
 
-from drivers.support.numerics import ComplexArray, RealArray, adjoint
+from drivers.support.numerics import BoolArray, ComplexArray, RealArray, adjoint
 from testbed.estimation.following.acquisition import Sighting
 from testbed.estimation.following.diffuse import Diffuse
 from testbed.estimation.following.filter import Filter, Looks, Update
 from testbed.estimation.following.grid import Grid
-from testbed.estimation.following.initiation import Initiator
+from testbed.estimation.following.jumps import Jump
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.paths import NewPath, Paths
 from testbed.estimation.following.search import PathSearch
-from testbed.estimation.following.spectrum import covariances
+from testbed.estimation.following.spectrum import Conditions
 
-_NIS_VALUES = 100  # over which the NIS is averaged at least
-_OUTLIER_POWER = 4.0  # of a block's white residuals, from which it counts less in the search
+_MOST_BLOCKS = 16  # in one update, over which the paths' process noise is lumped
+_NIS_VALUES = 100  # over which the NIS is averaged
 
 
 class User:
@@ -26,115 +24,128 @@ class User:
         self, taps: int, directions: Grid | None, cells: Grid, captures: bool, parameters: Parameters, pace: float = 1
     ) -> None:
         """`pace` is how much more happens in a step than on a stream."""
-        self._parameters, self.blocks, self._pace = parameters, 0, pace
-        self.paths = Paths((directions or cells).aperture.offsets, parameters)
-        self.diffuse = Diffuse(cells, taps, parameters, self._pace)
-        self.filter = Filter(self.paths, self.diffuse, taps, captures, parameters)
-        self._search = PathSearch(directions, self.paths.wavefronts, parameters) if directions else None
-        self.initiator = Initiator(self.filter, self._search, captures, parameters, pace)
-        self._nis = 1.0
-        self.power = 0.0  # of the estimate
-        self.found = False
-        # The error is signatures @ c, where c has `covariance`. Errors on different taps do not add up in a beam.
-        self.signatures, self.signature_taps = np.zeros((len(cells.aperture.offsets), 0), complex), np.zeros(0, int)
-        self.covariance = np.zeros((0, 0), complex)
-
-    def start_from(self, sighting: Sighting, before: "User") -> None:
-        """Begin with one wave, and with cells that may hold what it leaves. `before` is the user who is replaced."""
-        initiator, step, spectrum = self.initiator, before.initiator.step, self.diffuse.spectrum
-        initiator.step, initiator.look_noise, initiator.cell_noise = (
-            step,
-            before.initiator.look_noise,
-            before.initiator.cell_noise,
+        self._parameters, self.blocks, self._pace, self._length = parameters, 0, pace, _MOST_BLOCKS
+        self.paths = Paths((directions or cells).aperture.offsets, taps, parameters)
+        self.diffuse = Diffuse(cells, taps, parameters, pace)
+        self.filter = Filter(self.paths, self.diffuse, captures, parameters)
+        self._search = (
+            PathSearch(directions, self.paths, parameters, pace) if directions and parameters.most_paths else None
         )
-        self.filter.begin(before.filter.time, step)
-        self.blocks, self.found, self.power = before.blocks, before.found, sighting.amplitude**2
-        spectrum.powers[:], spectrum.looks[:] = self.power * sighting.unexplained / spectrum.powers.shape[1], 1
+        self.nis, self.power = 1.0, 0.0  # the latter of the estimate
+        # The error after the last review: the paths' as a factor (taps, elements, columns), and each cell's variance.
+        self.path_error, self.cell_errors = self.paths.error_factor(0, 0), np.zeros((taps, len(cells)))
+        self._gains: ComplexArray = np.ones(1)
+
+    def start_from(self, sighting: Sighting, before: "User", now: Conditions) -> None:
+        """Begin with one wave, and with cells that may hold what it leaves. `before` is the user who is replaced."""
+        self.filter.begin(before.filter.time, now.step)
+        self.blocks, self.power, (taps, cells) = before.blocks, sighting.amplitude**2, self.cell_errors.shape
+        self.diffuse.begin(np.full(taps, self.power * sighting.unexplained / cells), now.step)
         shape, snr = np.append(0, sighting.cosines), 10 / sighting.unexplained
-        wave = NewPath(sighting.tap, sighting.amplitude, shape, 0, 0 * sighting.cosines, snr, 10 * step)
-        self.filter.insert(0, *self.paths.add(wave, step, self._pace))
-        initiator.choose_cells()
+        wave = NewPath(sighting.tap, sighting.amplitude, shape, 0, 0 * sighting.cosines, snr, 10 * now.step)
+        self.paths.add(wave, now.step, self._pace)
 
-    def follow(
-        self, looks: Looks, responses: ComplexArray
-    ) -> Iterator[tuple[slice, Update, ComplexArray, ComplexArray]]:
-        """Take the blocks in as few updates as will do. `responses` are the beams' to the cells.
+    def _begin(self, looks: Looks, now: Conditions) -> None:
+        """Every direction starts with the mean power that was heard."""
+        heard = np.sum(abs(looks.values) ** 2, axis=(0, 2))
+        reach = np.sum(abs(looks.responses) ** 2, axis=(1, 2)) @ looks.gains**2
+        self.filter.begin(looks.times[0] - now.step, now.step)
+        self.diffuse.begin(heard / (reach + 1e-300) + self._parameters.power_floor * now.look_noise, now.step)
 
-        Yields each update's blocks and result, with beams and residuals in which noise and cells together are white.
-        """
-        spectrum, initiator, count = self.diffuse.spectrum, self.initiator, len(looks.times)
-        pieces = min(-(-2 * looks.values.size // self._parameters.most_rows), count)
-        waiting = [(count * piece // pieces, count * (piece + 1) // pieces) for piece in reversed(range(pieces))]
-        while waiting:
-            first, end = waiting.pop()
-            own = slice(first, end)
-            some = replace(looks, **{name: values[own] for name, values in vars(looks).items()})
-            seen, noises = (
-                (responses[own], some.gains, some.values),
-                (initiator.look_noise, initiator.cell_noise, self.power),
-            )
-            if not spectrum.looks.any():
-                spectrum.learn(*seen, some.values, *noises)
-                initiator.choose_cells()
-            clutter = covariances(responses[own], some.gains, self.diffuse.idle_powers).astype(complex)
-            clutter += 1e-6 * np.einsum("btii->bt", clutter).real[..., None, None] * np.eye(clutter.shape[-1])
-            if (update := self.filter.update(some, clutter, initiator.step)) is None:
-                initiator.choose_cells()
-                waiting += [((first + end) // 2, end), (first, (first + end) // 2)]
+    def follow(self, looks: Looks, now: Conditions) -> Iterator[tuple[slice, Update]]:
+        """Take the blocks in as few updates as will do, and yield each one's blocks and result."""
+        first, (count, _, chains) = 0, looks.values.shape
+        if np.isnan(self.filter.time):
+            if not looks.measured.any():
+                return
+            self._begin(looks, now)
+        most = int(np.clip(self._parameters.most_rows // (2 * chains), 1, _MOST_BLOCKS))
+        while first < count:
+            some = looks.part(own := slice(first, first + min(self._length, most)))
+            try:
+                update = self.filter.update(some, now)
+            except Jump as jump:
+                self._length = jump.block or 1  # the blocks before it come first
+                if not jump.block:
+                    self._recover(jump, now)
                 continue
-            before = spectrum.powers
-            ratios = self.diffuse.power_ratios(self.filter.states(self.diffuse), self.filter.variances(self.diffuse))
-            if measured := np.count_nonzero(some.gains) * some.values.shape[2]:
-                # A geometric mean soon forgets the huge values of the start. The digamma takes its bias out.
-                nis = np.clip(update.energies.sum() / np.exp(digamma(measured)), 0.01, 4)
-                self._nis *= (nis / self._nis) ** min(measured * self._pace / _NIS_VALUES, 1)
-            spectrum.rescale(self._nis, some.measured.sum() * self._pace)
-            spectrum.learn(*seen, update.residuals, *noises, (self.diffuse.cells, ratios))
-            initiator.widen(np.where(before > 0, before, spectrum.powers))
-            self.blocks += int(some.measured.sum())
-            yield own, update, *self._whiten_for_search(some, responses[own], update.residuals)
+            if measured := np.count_nonzero(some.gains) * chains:
+                nis = min(update.energies.sum() / measured, 4)
+                self.nis += min(measured * self._pace / _NIS_VALUES, 1) * (nis - self.nis)
+            first, self._length, self.blocks = (
+                own.stop,
+                min(2 * self._length, most),
+                self.blocks + int(some.measured.sum()),
+            )
+            yield own, update
 
-    def _whiten_for_search(
-        self, looks: Looks, responses: ComplexArray, residuals: ComplexArray
-    ) -> tuple[ComplexArray, ComplexArray]:
-        whiteners = self.diffuse.spectrum.whiteners(responses, looks.gains)
-        white = (whiteners @ residuals[..., None])[..., 0]
-        weights = np.maximum(np.mean(abs(white) ** 2, axis=2, keepdims=True) / _OUTLIER_POWER, 1) ** -0.5
-        scaled = (whiteners * (looks.gains[..., None] * weights)[..., None]).astype(np.complex64)
-        beams, white = scaled @ looks.beams[:, None].astype(np.complex64), (white * weights).astype(np.complex64)
-        if self._search and (measured := looks.measured).any():
-            self._search.add(looks.times[measured], beams[measured], white[measured])
+    def _recover(self, jump: Jump, now: Conditions) -> None:
+        if jump.only_turned:
+            return self.filter.expect_turn(now.step)
+        self.filter.forget(self.power)
+        if self._search:
+            self._search.clear()
+
+    def learn(self, looks: Looks, residuals: ComplexArray, now: Conditions) -> tuple[ComplexArray, ComplexArray]:
+        """Learn the cells' powers from what the paths left, and keep that for the search.
+
+        Returns the beams and the residuals, with noise and cells together white in them.
+        """
+        spectrum, measured = self.diffuse.spectrum, looks.measured
+        whiteners = spectrum.whiteners(looks.responses, looks.gains)
+        white = (whiteners @ residuals[..., None])[..., 0].astype(np.complex64)
+        scaled = (whiteners * looks.gains[..., None, None]).astype(np.complex64)
+        beams, blocks = scaled @ looks.beams[:, None], measured.sum() * self._pace
+        if blocks:
+            spectrum.learn(scaled @ looks.responses[:, None], white, self.diffuse.shares(), blocks, self.power, now)
+            if self._search:
+                self._search.add(looks.times[measured], beams[measured], white[measured])
         return beams, white
 
-    def covariance_at(self, ahead: float) -> ComplexArray:
-        return self.filter.coefficient_covariance(ahead) * (self.signature_taps[:, None] == self.signature_taps)
+    def review(self, now: Conditions, gains: ComplexArray, ahead: float, channel: ComplexArray) -> None:
+        """Let paths come and go, and note the error so many symbols ahead. `gains` are the elements'.
 
-    def review(self, gains: ComplexArray, ahead: float) -> None:
-        """Let paths and cells come and go, and note the error so many symbols ahead. `gains` are the elements'."""
-        self.initiator.review(self.blocks)
-        signatures, self.signature_taps = self.filter.signatures()
-        self.signatures = signatures * gains[:, None]
-        self.covariance = self.covariance_at(ahead)
+        What a path gains the cells lose, and the reverse, so the estimate stays as it is.
+        """
+        paths = self.paths
+        most = min(self._parameters.most_paths, max(paths.wavefronts.elements // 2, 2))
+        self._dissolve(paths.lost(), now)
+        if len(paths):  # the cells cancel a path that has outlived its fade
+            held = paths.profiles.T @ self.diffuse.channel()
+            shares = -(np.vecdot(paths.vectors(paths.states), held) / (paths.gains(paths.states) + 1e-150)).real
+            self._dissolve(shares > self._parameters.most_cancelled, now)
+        weakest = 2 * paths.powers.min() if len(paths) >= most > 0 else 0
+        for found in self._search.new_paths(self.filter.time, now.step, weakest) if self._search else []:
+            if len(paths) >= most:
+                self._dissolve(np.arange(len(paths)) == paths.powers.argmin(), now)
+            paths.add(found, now.step, self._pace)
+            self.diffuse.give_up(paths.wave(-1), found.doppler, now.look_noise)
+        self._gains, self.power = gains, float(np.vdot(channel, channel).real)
+        self.path_error, self.cell_errors = self.path_error_at(ahead), self.diffuse.errors(ahead)
 
-    def predicted_error(self, nis: float) -> float:
-        """Return ‖h − ĥ‖²: the filter's own, scaled by the innovations, and the power of the cells outside it."""
-        diffuse, initiator = self.diffuse, self.initiator
+    def _dissolve(self, gone: BoolArray, now: Conditions) -> None:
+        if gone.any():
+            for index in np.flatnonzero(gone).tolist():
+                self.diffuse.add(self.paths.wave(index), self.paths.dopplers(self.paths.states)[index], now.look_noise)
+            self.paths.keep(~gone)
+
+    def path_error_at(self, ahead: float) -> ComplexArray:
+        return self.paths.error_factor(ahead, self.filter.phase_variance(ahead)) * self._gains[:, None]
+
+    def predicted_error(self, nis: float, now: Conditions) -> float:
+        """Return ‖h − ĥ‖²: the filter's own, scaled by the innovations."""
         # A faint cell that the samples say little about owes its variance to its prior, which is mostly too large.
-        known = diffuse.known_shares(self.filter.states(diffuse), self.filter.variances(diffuse))
-        snrs = (diffuse.spectrum.powers / initiator.cell_noise)[diffuse.cells]
-        weights = np.append(np.ones(len(self.covariance) - len(known)), np.sqrt(np.maximum(known, snrs / (snrs + 2))))
-        own = np.vdot(adjoint(self.signatures) @ self.signatures, self.covariance * np.outer(weights, weights)).real
-        idle = np.maximum(diffuse.idle_powers - initiator.look_noise / 4, 0).sum()
-        return float(self._parameters.error_scale * (own * np.sqrt(nis) + idle))
+        snrs = self.diffuse.spectrum.powers / now.cell_noise
+        cells = np.sum(self.cell_errors * np.maximum(self.diffuse.known_shares(), snrs / (snrs + 2)))
+        return float(self._parameters.error_scale * np.sqrt(nis) * (np.sum(abs(self.path_error) ** 2) + cells))
 
     def error_along(self, rows: ComplexArray, tap: int) -> RealArray:
         """Return the variance of each of rows @ (a tap's error)."""
-        seen = rows @ self.signatures * (self.signature_taps == tap)
-        return abs(np.vecdot(seen, seen @ self.covariance).real) * max(self._nis, 1)
+        cells = abs(self.diffuse.grid.responses(rows * self._gains)) ** 2 @ self.cell_errors[tap]
+        return (np.sum(abs(rows @ self.path_error[tap]) ** 2, axis=1) + cells) * max(self.nis, 1)
 
-    def error_covariance(self, taps: int, ahead: float) -> ComplexArray:
-        """Return the filter's own, (taps, elements, elements)."""
-        if not len(self.covariance):
-            return np.zeros((taps, len(self.signatures), len(self.signatures)), complex)
-        own = self.signatures * (self.signature_taps == np.arange(taps)[:, None, None])
-        return own @ self.covariance_at(ahead) @ adjoint(own)
+    def error_covariance(self, ahead: float) -> ComplexArray:
+        """Return the filter's own, (taps, elements, elements), but for the doubt that faint cells exist at all."""
+        grid, paths = self.diffuse.grid, self.path_error_at(ahead)
+        cells = grid.vectors(np.arange(len(grid))) * self._gains[:, None]
+        return paths @ adjoint(paths) + cells * self.diffuse.errors(ahead)[:, None] @ adjoint(cells)

@@ -17,7 +17,7 @@ def phasors(phases: RealArray) -> ComplexArray:
 class Wavefronts:
     def __init__(self, offsets: RealArray) -> None:
         """`offsets` is an Aperture's."""
-        self._offsets = offsets.T.astype(np.float32)
+        self._offsets, self.elements = offsets.T.astype(np.float32), len(offsets)
         self._squares = np.sum(self._offsets**2, axis=0)
         # The change of each part of a shape that turns the elements by about a radian rms.
         self.scales = 1 / np.append(max(self._squares.std() / 2, np.mean(self._squares) / 4), offsets.std(axis=0)).clip(

@@ -104,10 +104,8 @@ class WidebandEstimator:
         health.note_fit(innovation.energy / innovation.dimensions, 1, self.block, 0.0)
         look_noise = model.noise.floor / count
         for index, (power, error) in enumerate(zip(model.powers, model.errors, strict=True)):
-            found = health.judge(
-                index, power * model.swept, error, look_noise, health.found[index], frame.start + self.block - 1
-            )
-            self._fit_paths(index, found)
+            health.judge(index, power * model.swept, error, look_noise, frame.start + self.block - 1)
+            self._fit_paths(index, health.found[index])
         estimates = Estimates(
             np.array([frame.start + self.block - 1]),
             np.array([self.block]),

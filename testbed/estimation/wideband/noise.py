@@ -56,8 +56,7 @@ class Noise:
         known = self._learned = self._learned or (
             ByDirection(grid, self.floor, 0.0) if grid else ByElement(elements, self.floor, 0.0)
         )
-        responses = grid.responses(beams[None]) if grid else None
-        known.whiten(beams[None], responses, sums[None], np.array([float(count)]))
+        known.whiten(beams[None], np.ones(elements), sums[None], np.array([float(count)]))
         self._lessons += 1
         if self._lessons % min(self._lessons // 4 + 1, _REFRESH) == 0:
             whole = self._learned.covariance()

@@ -77,6 +77,12 @@ def _shadowed(random):
     return np.where(np.arange(len(first))[:, None] < len(first) // 2, first, second)
 
 
+def _corner(random):
+    """The walker turns back, halfway."""
+    there = channel(random, 32, 0.15)
+    return np.vstack([there, there[::-1]])
+
+
 KINDS = {
     "paths": (lambda random: channel(random, 32, 0.3, echoes=3), {"link.snr_db": 15}),
     "near": (lambda random: channel(random, 64, 0.25, 1.4, 2.0, echoes=1), {"link.snr_db": 25}),
@@ -87,6 +93,7 @@ KINDS = {
         {"link.snr_db": -8, "frontend.chains": 2, "group.1.power_db": -50},
     ),
     "jump": (_shadowed, {"link.snr_db": 20}),
+    "corner": (_corner, {"link.snr_db": 25}),
     "car": (lambda random: channel(random, 16, 0.05, 20, 15, 2, 1), {"link.snr_db": 20, "frontend.chains": 2}),
     "captures": (
         lambda random: channel(random, 16, 0.5, 0.1, echoes=1),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import quad_vec
 from scipy.linalg import block_diag, expm
 
 from drivers import Geometry
@@ -9,12 +10,14 @@ from drivers.array.aperture import Aperture
 from testbed.estimation.following.diffuse import Diffuse
 from testbed.estimation.following.filter import Filter, Looks
 from testbed.estimation.following.grid import cell_grid
+from testbed.estimation.following.oscillator import Oscillator
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.paths import NewPath, Paths
+from testbed.estimation.following.spectrum import Conditions
 from testbed.estimation.following.wavefronts import Wavefronts
 from tests.support import gaussian
 
-STEP, TIMES = 10.0, 10.0 * np.arange(1, 7)
+STEP, TAPS, CHAINS, CELL_POWER, BANDWIDTH, CELL_DOPPLER, OSCILLATOR = 10.0, 2, 3, 0.02, 0.02, 0.01, 3e-3
 ARRAYS = {"line": Geometry.line(12), "grid": Geometry.grid(3, 4)}
 
 
@@ -42,72 +45,116 @@ def test_a_near_waves_gradients_are_its_finite_differences(array):
     assert abs(scaled).max() < 1e-5
 
 
-def small_filter(array, random):
-    """Two near paths and three cells, with an oscillator, and process noise that matters within six blocks."""
-    noises = {"amplitude_noise": 1e-2, "phase_noise": 1e-2, "doppler_noise": 1e-3, "direction_noise": 1e-2}
-    parameters, aperture = Parameters(oscillator_noise=3e-3, split_nis=1e9, **noises), Aperture.of(ARRAYS[array])
-    paths, cells = Paths(aperture.offsets, parameters), Diffuse(cell_grid(aperture, 12, 1), 1, parameters)
-    kalman, cells.spectrum.powers[:] = Filter(paths, cells, 1, False, parameters), 0.05
-    kalman.begin(0.0, STEP)
-    for gain, cosines, doppler in ((1.0, [0.3, 0.1], 0.01), (0.5j, [-0.5, 0.2], -0.02)):
-        shape = np.append(0.01, cosines[: aperture.dimensions])
-        path = NewPath(0, gain, shape, doppler, np.zeros(aperture.dimensions), 100, 100)
-        kalman.insert(len(kalman.mean), *paths.add(path, STEP, 1))
-    variances = cells.add(np.zeros(3, int), np.array([1, 4, 9]), STEP).ravel()
-    kalman.insert(len(kalman.mean), random.standard_normal(12) * np.sqrt(variances), variances)
-    cells.dopplers[:] = [0.01, 0, -0.02]
-    return kalman, aperture.offsets
-
-
-def channel_of(state, kalman, offsets):
-    """Equation 1, with the oscillator's phase as the state's last entry."""
-    paths, cells = (kalman.states(part, state[:-1]) for part in (kalman.paths, kalman.diffuse))
-    waves = sum(each[0] * np.exp(1j * each[1]) * sphere(offsets, each[2 : 3 + offsets.shape[1]]) for each in paths)
-    return np.exp(1j * state[-1]) * (waves + kalman.diffuse.vectors @ (cells[:, 0] + 1j * cells[:, 1]))
+def pulse(times, rolloff=0.35):
+    return np.sinc(times) * np.cos(np.pi * rolloff * times) / (1 - (2 * rolloff * times) ** 2)
 
 
 def real(values):
     return np.concatenate([values.real, values.imag])
 
 
+def rates_of_a_path(dimensions):
+    """The A of x′ = A x: amplitude, phase, delay, curvature, cosines; the rates of all but two; the Doppler's rate."""
+    outputs = 4 + dimensions
+    rates = np.zeros((7 + 2 * dimensions,) * 2)
+    for rate, output in enumerate([0, 1, *range(4, outputs), outputs + 1], outputs):
+        rates[output, rate] = 1
+    return rates
+
+
+class Textbook:
+    """A filter of ours, and one dense real state for the same model: paths, each cell's c and c′, and the phase."""
+
+    def __init__(self, array, count, path_noise, oscillator_noise):
+        noises = {each: path_noise for each in vars(Parameters()) if each.endswith("_noise") and "most" not in each}
+        parameters = Parameters(**noises | {"oscillator_noise": oscillator_noise}, first_bandwidth=BANDWIDTH * STEP)
+        aperture = Aperture.of(ARRAYS[array])
+        self.offsets, dimensions = aperture.offsets, aperture.dimensions
+        self.paths, self.grid = Paths(self.offsets, TAPS, parameters), cell_grid(aperture, 12, 1)
+        self.cells = Diffuse(self.grid, TAPS, parameters)
+        self.ours = Filter(self.paths, self.cells, False, parameters)
+        self.ours.begin(0.0, STEP)
+        self.cells.begin(np.full(TAPS, CELL_POWER), STEP)
+        self.cells.dopplers[:] = CELL_DOPPLER
+        for delay, gain, cosines, doppler in [(0.3, 1.0, [0.3, 0.1], 0.01), (0.8, 0.5j, [-0.5, 0.2], -0.02)][:count]:
+            shape = np.append(0.01, cosines[:dimensions])
+            self.paths.add(NewPath(delay, gain, shape, doppler, np.zeros(dimensions), 100, 100), STEP, 1)
+
+        fading = np.kron([[0, 1], [-(BANDWIDTH**2), -2 * parameters.damping * BANDWIDTH]], np.eye(2))
+        cell = expm(STEP * (fading + np.kron(np.eye(2), [[0, -CELL_DOPPLER], [CELL_DOPPLER, 0]])))
+        steady, cells = CELL_POWER / 2 * np.diag([1, 1, BANDWIDTH**2, BANDWIDTH**2]), TAPS * len(self.grid)
+        self.size = self.paths.states.size
+        self.motion = block_diag(*[expm(STEP * rates_of_a_path(dimensions))] * count, *[cell] * cells, 1)
+        self.noise = block_diag(*self.paths.noise(STEP), *[steady - cell @ steady @ cell.T] * cells, oscillator_noise)
+        self.covariance = block_diag(self.paths.covariance, *[steady] * cells, 0)
+        self.predicted = self.mean = np.append(self.paths.states, np.zeros(4 * cells + 1))
+
+    def channel(self, state):
+        cells = state[self.size : -1].reshape(TAPS, -1, 4)
+        total = (cells[..., 0] + 1j * cells[..., 1]) @ self.grid.vectors(np.arange(len(self.grid))).T
+        for amplitude, phase, delay, *shape in state[: self.size].reshape(self.paths.states.shape):
+            wave = amplitude * np.exp(1j * phase) * sphere(self.offsets, np.array(shape[: 1 + self.offsets.shape[1]]))
+            total += np.outer(pulse(np.arange(TAPS) - delay), wave)
+        return np.exp(1j * state[-1]) * total
+
+    def update_both(self, blocks, surprise, random):
+        """The textbook takes one block at a time, with Jacobians by finite differences. Returns our update."""
+        beams, values, self.channels = 3 * gaussian(random, blocks, CHAINS, 12), [], []
+        for own in beams:
+            self.predicted, self.mean = self.motion @ self.predicted, self.motion @ self.mean
+            self.covariance = self.motion @ self.covariance @ self.motion.T + self.noise
+
+            def heard(state, own=own):
+                return (self.channel(state) @ own.T).ravel()
+
+            values.append(heard(self.predicted) + surprise * gaussian(random, TAPS * CHAINS))
+            rows = real(differences(heard, self.predicted, np.full(len(self.mean), 1e-6)))
+            cross = rows @ self.covariance
+            gain = np.linalg.solve(cross @ rows.T + np.eye(len(rows)) / 2, cross).T
+            self.mean += gain @ (real(values[-1] - heard(self.predicted)) - rows @ (self.mean - self.predicted))
+            self.covariance -= gain @ cross
+            self.channels.append(self.channel(self.mean))
+        times, beams = self.ours.time + STEP * np.arange(1, blocks + 1), beams.astype(np.complex64)
+        values = np.reshape(values, (blocks, TAPS, CHAINS))
+        looks = Looks(times, 0 * times, times, beams, self.grid.responses(beams), np.ones((blocks, TAPS)), values)
+        return self.ours.update(looks, Conditions(STEP, 1.0, np.ones(len(self.grid))))
+
+
+@pytest.fixture
+def no_learning(monkeypatch):
+    for part in (Paths, Diffuse, Oscillator):
+        monkeypatch.setattr(part, "learn", lambda *_: None)
+
+
 @pytest.mark.parametrize("array", ARRAYS)
-def test_one_update_of_many_blocks_is_the_textbooks_filter_block_by_block(array, monkeypatch):
-    """Both are linearised about the prediction from the frame's start, and the textbook's by finite differences."""
-    for name in ("_learn_motion", "_learn_oscillator"):
-        monkeypatch.setattr(Filter, name, lambda *_: None)
-    monkeypatch.setattr(Filter, "_rough_phases", lambda *_: np.zeros(len(TIMES)))
-    random = np.random.default_rng(0)
-    kalman, offsets = small_filter(array, random)
-    parts = kalman.paths, kalman.diffuse
-    motion = block_diag(*[kalman.paths.transition(STEP)] * 2, *kalman.diffuse.transition(STEP), 1)
-    noise = block_diag(*(each for part in parts for each in part.noise(STEP)), 3e-3)
-    predicted = mean = np.append(kalman.mean, 0)
-    covariance, beams, values = block_diag(kalman.covariance, 0), 3 * gaussian(random, 6, 3, 12), []
-    for own in beams:
-        predicted, mean, covariance = motion @ predicted, motion @ mean, motion @ covariance @ motion.T + noise
-
-        def heard(state, own=own):
-            return own @ channel_of(state, kalman, offsets)
-
-        values.append(heard(predicted) + gaussian(random, 3))
-        rows = real(differences(heard, predicted, np.full(len(mean), 1e-6)))
-        gain = np.linalg.solve(rows @ covariance @ rows.T + np.eye(6) / 2, rows @ covariance).T
-        mean = mean + gain @ (real(values[-1] - heard(predicted)) - rows @ (mean - predicted))
-        covariance = covariance - gain @ rows @ covariance
-    looks = Looks(TIMES, 0 * TIMES, TIMES.astype(int), beams, np.ones((6, 1)), np.array(values)[:, None])
-    update = kalman.update(looks, np.zeros((6, 1, 3, 3)), STEP)
-    deviations = np.sqrt(covariance.diagonal())
-    assert np.append(kalman.mean, update.phases[-1]) / deviations == pytest.approx(mean / deviations, abs=1e-3)
-    # What stays unknown of the oscillator's phase becomes part of each path's phase and each cell's.
-    turning = np.concatenate([part.turning(kalman.states(part)).ravel() for part in parts])
-    folding, scales = np.column_stack([np.eye(len(turning)), turning]), np.outer(deviations[:-1], deviations[:-1])
-    assert kalman.covariance / scales == pytest.approx(folding @ covariance @ folding.T / scales, abs=1e-3)
+@pytest.mark.parametrize(("blocks", "path_noise"), [(1, 1e-2), (6, 1e-12)])
+def test_an_update_with_paths_cells_and_an_oscillator_is_the_textbooks(array, blocks, path_noise, no_learning):
+    """The paths' noise is lumped over an update, so it matters only in the case of one block."""
+    both, surprise = Textbook(array, 2, path_noise, OSCILLATOR), 0.02  # small enough for any linearisation to do
+    update, size = both.update_both(blocks, surprise, np.random.default_rng(0)), both.size
+    deviations = np.sqrt(both.covariance.diagonal())[:size]
+    assert abs((both.mean - both.predicted)[:size] / deviations).max() > surprise / 2
+    assert abs((both.paths.states.ravel() - both.mean[:size]) / deviations).max() < surprise / 100
+    assert update.phases[-1] == pytest.approx(both.mean[-1], abs=surprise / 1000)
+    assert update.channels == pytest.approx(np.array(both.channels), abs=surprise / 300)
+    # What stays unknown of the oscillator's phase becomes part of each path's.
+    folding = np.eye(size, len(both.mean))
+    folding[1 :: both.paths.width, -1] = 1
+    apart = both.paths.covariance - folding @ both.covariance @ folding.T
+    assert abs(apart / np.outer(deviations, deviations)).max() < 2e-3
 
 
-def test_a_cells_motion_solves_its_differential_equation():
-    cells = small_filter("line", np.random.default_rng(0))[0].diffuse
-    speed, damping = cells.bandwidths[0], Parameters().damping
-    slopes = np.kron([[0, 1], [-(speed**2), -2 * damping * speed]], np.eye(2)) + np.kron(
-        np.eye(2), [[0, -0.01], [0.01, 0]]
-    )
-    assert cells.transition(37.0)[0] == pytest.approx(expm(37 * slopes))
+@pytest.mark.parametrize("array", ARRAYS)
+def test_a_group_of_cells_is_the_textbooks_filter_from_update_to_update(array, no_learning):
+    both, random = Textbook(array, 0, 1e-12, 1e-12), np.random.default_rng(1)
+    for blocks in (5, 1, 3):
+        assert both.update_both(blocks, 1.0, random).channels == pytest.approx(np.array(both.channels), abs=1e-3)
+    variances = both.covariance.diagonal()[:-1].reshape(TAPS, -1, 4)[..., :2].sum(axis=2)
+    assert both.cells.errors() == pytest.approx(variances, rel=1e-3)
+
+
+def test_a_paths_process_noise_is_the_integral_of_white_noise_on_every_state():
+    paths, rates = Textbook("grid", 1, 1e-2, OSCILLATOR).paths, rates_of_a_path(2)
+    levels = np.diag(paths.noise(1e-9)[0].diagonal() / 1e-9)
+    expected = quad_vec(lambda time: expm(rates * time) @ levels @ expm(rates * time).T, 0, 37)[0]
+    assert levels.diagonal().all() and paths.noise(37.0)[0] == pytest.approx(expected, rel=1e-5)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import testbed
 from drivers import Geometry, InputError
 from testbed import ChannelFollower
 from tests.support import db, gaussian, kasami, ray
@@ -65,11 +66,32 @@ def test_bad_input_is_named(call, words):
 
 
 def test_beams_avoid_an_interferer():
-    follower, random = ChannelFollower(Geometry.line(16), chains=2), np.random.default_rng(0)
-    leaks = []
+    follower = ChannelFollower(Geometry.line(16), chains=2, parameters={"unnulled_share": 0})
+    random, leaks = np.random.default_rng(0), []
     for _ in range(120):
         weights = follower.next_weights()
         samples = PILOTS * ray(16, 20) / 4 + gaussian(random, 63, 16) + 10 * gaussian(random, 63, 1) * ray(16, 31)
         follower.update(samples @ weights.conj(), PILOTS, weights)
         leaks.append(abs(ray(16, 31).conj() @ weights) ** 2 / 16)
-    assert db(np.median(leaks[60:])) < -40  # a plain beam on the user has its first sidelobe there, at −13 dB
+    # A plain beam on the user has its first sidelobe there, at −13 dB.
+    assert db(np.median(leaks[60:])) < -40
+
+
+def test_a_path_between_two_taps_is_one_path_with_its_delay():
+    follower, random = ChannelFollower(Geometry.line(16), 4, taps=4, symbol_rate_hz=RATE_HZ), np.random.default_rng(0)
+    times = np.arange(4) - 1.4
+    channel = np.outer(np.sinc(times) * np.cos(0.35 * np.pi * times) / (1 - (0.7 * times) ** 2), ray(16, 20)) / 4
+    heard = sum(np.roll(PILOTS, tap) * channel[tap] for tap in range(4))
+    for _ in range(400):
+        weights = follower.next_weights()
+        follower.update((heard + gaussian(random, 63, 16)) @ weights.conj(), PILOTS, weights, earlier=PILOTS[-3:])
+    (paths,) = follower.paths
+    assert paths.delay_s * RATE_HZ == pytest.approx([1.4], abs=0.02) and paths.azimuth_deg == pytest.approx(20, abs=0.1)
+    assert db(np.sum(abs(follower.channel[0] - channel) ** 2)) < -25
+
+
+def test_a_retired_option_is_accepted_with_a_warning():
+    with pytest.warns(FutureWarning, match="most_cells is retired"):
+        ChannelFollower(4, 2, parameters={"most_cells": 20})
+    summary = testbed.run("hall", {"tracker.symbols": 2000, "tracker.options.least_nis": 0.5}).summary
+    assert any("least_nis is retired" in each for each in summary["warnings"])

@@ -9,16 +9,15 @@ import testbed
 from calibration import Calibration
 from drivers import InputError
 from testbed.stream import messages
-from tests.support import agreement, db, ray, serving
+from tests.support import agreement, db, median, over_seeds, ray, serving, steady_db
 
 BRIEF = {"tracker.symbols": 100_000}
 OPEN_FIELD = BRIEF | {"room.reflection": 0}
 
 
-def test_walker_is_found_where_the_route_puts_it(cli, goal):
+def test_walker_is_found_where_the_route_puts_it(cli):
     summary = cli("run", "hall", "--set", "tracker.symbols=150000", "--out", "run", "--json").json
     assert summary["steady_measured_mse_db"] < -22
-    goal("the prediction's error", abs(agreement(summary)), 3, worst=5)
     assert summary["acquired_at"] < 10_000 and summary["times_lost"] == 0 and not summary["warnings"]
     assert summary["direction_error_deg"] < 0.1
     stored = np.load("run/estimates.npz")
@@ -33,6 +32,10 @@ def test_walker_is_found_where_the_route_puts_it(cli, goal):
     assert (np.diff(np.nan_to_num(stored["path_power_db"], nan=-999), axis=2) <= 0).all()
     assert 'alt="directions"' in Path("run/report.html").read_text()
     assert testbed.Result.load("run").figures()["error"].axes[1].get_xlabel() == "air time (s)"
+
+
+def test_the_predicted_error_is_near_the_true_one():
+    assert abs(median(agreement, "hall", BRIEF)) < 3
 
 
 def test_a_grid_gives_the_elevation_too():
@@ -62,9 +65,8 @@ def test_follows_on_other_front_ends(settings, most_db):
     assert testbed.run("hall", BRIEF | settings).summary["steady_measured_mse_db"] < most_db
 
 
-def test_follows_on_a_long_array(goal):
-    summary = testbed.run("hall", BRIEF | {"array.elements": 256, "room.wavefront": "plane"}).summary
-    goal("the error", summary["steady_measured_mse_db"], -17, worst=-13)
+def test_follows_on_a_long_array():
+    assert median(steady_db, "hall", BRIEF | {"array.elements": 256, "room.wavefront": "plane"}) < -17
 
 
 def test_two_groups_are_followed_each_on_its_own_chains():
@@ -118,13 +120,13 @@ def test_run_says_when_the_user_was_lost_and_found_again(seed):
     assert summary["steady_measured_mse_db"] < -22
 
 
-def test_payloads_come_through_about_as_with_a_known_channel(goal):
-    summary = testbed.run(
-        "hall", {"data.modulation": "qpsk", "tracker.block": None, "tracker.symbols": 40_000, "link.snr_db": 15}
-    ).summary
-    assert summary["bits"] > 60_000
-    goal("the error", summary["steady_measured_mse_db"], -18, worst=-16)
-    assert summary["known_evm_db"][0] < -10 and summary["evm_db"][0] < summary["known_evm_db"][0] + 3
+def test_payloads_come_through_about_as_with_a_known_channel():
+    settings = {"data.modulation": "qpsk", "tracker.block": None, "tracker.symbols": 40_000, "link.snr_db": 15}
+    summaries = over_seeds("hall", settings)
+    assert np.median([steady_db(each) for each in summaries]) < -18
+    for summary in summaries:
+        assert summary["bits"] > 60_000
+        assert summary["known_evm_db"][0] < -10 and summary["evm_db"][0] < summary["known_evm_db"][0] + 3
 
 
 def test_replay_gives_the_same_estimates_and_directions():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import testbed
-from tests.support import SHARED, agreement, db
+from tests.support import SHARED, agreement, db, steady_db
 
 pytestmark = [pytest.mark.shared_data, pytest.mark.slow]
 CANYON, MUNICH = (str(SHARED / f"data/rays/{name}.npz") for name in ("canyon", "munich"))
@@ -13,6 +13,15 @@ UNTOLD = {"statistics.learn_from": None, "link.alpha": None}
 
 def run(name, settings):
     return testbed.run(SHARED / f"experiments/{name}.toml", settings)
+
+
+def runs(name, settings):
+    return [run(name, settings | {"seed": seed}) for seed in (1, 2, 3)]
+
+
+def check_medians(results, most_db):
+    assert np.median([steady_db(each.summary) for each in results]) < most_db
+    assert abs(np.median([agreement(each.summary) for each in results])) < 3
 
 
 def error_between(result, first_s, last_s):
@@ -25,13 +34,13 @@ def error_between(result, first_s, last_s):
     [(CANYON, 4, -27), (MUNICH, 4, -25), (CANYON, 2, -25), (MUNICH, 2, -22)],
     ids=["canyon", "munich", "canyon-2", "munich-2"],
 )
-def test_street(rays, chains, most_db, goal):
-    result = run("street", {"group.0.rays": rays, "frontend.chains": chains})
-    assert error_between(result, 0.5, 4) < most_db
-    assert result.summary["direction_error_deg"] < 0.1
-    goal("the prediction's error", abs(agreement(result.summary)), 3, worst=6)
+def test_street(rays, chains, most_db):
+    results = runs("street", {"group.0.rays": rays, "frontend.chains": chains})
+    assert np.median([error_between(each, 0.5, 4) for each in results]) < most_db
+    assert np.median([each.summary["direction_error_deg"] for each in results]) < 0.1
+    assert abs(np.median([agreement(each.summary) for each in results])) < 3
     if chains == 4:
-        goal("the error at the start", error_between(result, 0.1, 0.2), -20, worst=-18)
+        assert np.median([error_between(each, 0.1, 0.2) for each in results]) < -20
 
 
 def test_street_after_a_shadow():
@@ -49,37 +58,33 @@ def test_street_after_a_shadow():
     ],
     ids=["two users", "grid", "subarrays", "element errors"],
 )
-def test_street_on_other_arrays(settings, goal):
-    summary = run("street", settings).summary
-    assert summary["steady_measured_mse_db"] < -20
-    goal("the prediction's error", abs(agreement(summary)), 3, worst=5)
+def test_street_on_other_arrays(settings):
+    check_medians(runs("street", settings), -20)
 
 
 @pytest.mark.libiio
 @pytest.mark.parametrize(("speed_m_s", "most_db"), [(0, -30), (0.03, -17), (0.3, -10)])
-def test_room_on_the_emulated_phaser(speed_m_s, most_db, goal):
-    summaries = [run("room", {"group.0.speed_m_s": speed_m_s, "seed": seed}).summary for seed in (1, 2, 3)]
-    error_db = db(np.mean([10 ** (each["steady_measured_mse_db"] / 10) for each in summaries]))
-    goal("the error", error_db, most_db, worst=most_db + 2)
-    goal("the prediction's error", abs(np.mean([agreement(each) for each in summaries])), 3, worst=5)
-    for summary in summaries:
+def test_room_on_the_emulated_phaser(speed_m_s, most_db):
+    check_medians(results := runs("room", {"group.0.speed_m_s": speed_m_s}), most_db)
+    for summary in (each.summary for each in results):
         assert summary["direction_error_deg"] < 3
         assert summary["frames_without_pilot"] <= 0.02 * summary["frames_received"]
 
 
 def test_rover_with_no_geometry_and_no_training():
-    summary = run("rover", UNTOLD).summary
-    assert summary["steady_measured_mse_db"] < -20.6 and abs(agreement(summary)) < 3
+    check_medians(runs("rover", UNTOLD), -23)
 
 
-def test_walk_with_no_training(goal):
-    result = run("walk", UNTOLD)
-    true = np.load(SHARED / "data/aalto/walk-channels.npy")[result.symbol // 8192]
-    shares = np.sum(abs(true - result.channel[:, 0, 0]) ** 2, axis=1) / np.sum(abs(true) ** 2, axis=1)
-    goal("the error", db(shares.mean()), -9.3, worst=-6)  # the channel jumps four times, and the SNR is low
+def test_walk_with_no_training():
+    def error_db(result):
+        true = np.load(SHARED / "data/aalto/walk-channels.npy")[result.symbol // 8192]
+        return db(np.mean(np.sum(abs(true - result.channel[:, 0, 0]) ** 2, axis=1) / np.sum(abs(true) ** 2, axis=1)))
+
+    # The channel jumps four times, and the SNR is low.
+    assert np.median([error_db(each) for each in runs("walk", UNTOLD)]) < -9.3
 
 
-def test_papers_scenario(goal):
-    summary = run("paper", {"tracker.model": "follow", "tracker.beams": "adaptive", "tracker.symbols": 100_000}).summary
-    goal("the error", summary["steady_measured_mse_db"], -22, worst=-18)
-    goal("the prediction's error", abs(agreement(summary)), 3, worst=6)
+def test_papers_scenario():
+    check_medians(
+        runs("paper", {"tracker.model": "follow", "tracker.beams": "adaptive", "tracker.symbols": 100_000}), -22
+    )
