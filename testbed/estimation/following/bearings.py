@@ -131,17 +131,17 @@ def hold_to_channel(
         resolved = paths.overlaps(states, step * _RESOLVING_STEPS)[first] < _UNRESOLVED
         echoes = (amplitudes * resolved * paths.profiles[own_tap]) @ paths.vectors(states) * gains
         wave, path = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes), grid.nearest_lobe(shape[1:])
-    whole = np.vdot(channel[tap], channel[tap]).real
-    held = abs(np.vdot(wave.vector, channel[tap])) ** 2 if wave else 0
-    if not (wave and own_tap == tap and held > _LEAST_SHARE * whole and wave.scatter * len(gains) < whole - held):
-        if not (waves := _strongest_waves(fronts, grid, channel[tap])):
-            rows[:] = np.nan
-            return None
-        if wave and wave.power > _LEAST_SHARE * waves[0].power and wave.scatter < waves[0].scatter:
-            tap = own_tap
-        else:
-            wave = waves[0]
-    assert wave
+    # A wave that holds most of the estimate is its best one, and then no search is needed.
+    waves = [_fit_wave(fronts, grid, shape, channel[tap])] if wave else []
+    if not (waves and waves[0].power > _LEAST_SHARE * np.vdot(channel[tap], channel[tap]).real):
+        waves = _strongest_waves(fronts, grid, channel[tap])
+    if not waves:
+        rows[:] = np.nan
+        return None
+    if wave and wave.power > _LEAST_SHARE * waves[0].power and wave.scatter < waves[0].scatter:
+        tap = own_tap
+    else:
+        wave = waves[0]
     # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
     variances = user.error_along(wave.readers, tap) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
     deviation, cosines = np.sqrt(variances.mean() / 2), wave.shape[1:]

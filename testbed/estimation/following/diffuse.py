@@ -8,7 +8,7 @@ from the filter's own.
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, RealArray, adjoint
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint
 from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.spectrum import PowerSpectrum
@@ -16,6 +16,7 @@ from testbed.estimation.following.stillness import StillnessWatch
 from testbed.estimation.following.wavefronts import phasors
 
 _NEAREST_CELLS = 48  # to which a wave is given
+_LEAST_UNKNOWN = 1e-6  # of a cell's power, since single precision can hold no less
 _SETTLING = 0.6  # share of the way by which the Doppler shifts of cells that stand still go to their centre
 _MOST_SLOPE = 3.0  # of c′ / β over c; a slow cell that is given a fast path's slope would grow to many times its size
 
@@ -39,6 +40,7 @@ class Diffuse:
         size = max(each for each in range(1, parameters.group_cells + 1) if not len(grid) % each)
         # For each group, the tones' stationary covariance less their error's, at powers of 1.
         self.known = np.zeros((taps, len(grid) // size, 2 * size, 2 * size), np.complex64)
+        self._overlaps = grid.overlaps(size).repeat(2, axis=1).repeat(2, axis=2)
         self.dopplers, self.bandwidths, self._weights = np.zeros((3, taps, len(grid)))  # radians a symbol, twice
         self._age, self._stillness = 0.0, StillnessWatch(self.dopplers.shape, parameters)
 
@@ -112,6 +114,14 @@ class Diffuse:
     def errors(self, ahead: float = 0.0) -> RealArray:
         return self.spectrum.powers * (1 - self.known_shares(ahead))
 
+    def channel_errors(self, ahead: float = 0.0) -> RealArray:
+        """Return each cell's part of the channel's error. Neighbours overlap, so their errors partly cancel."""
+        (taps, groups, size), turns = self.known.shape[:3], self.turns(np.array([ahead]))
+        turns = (turns * self._sizes()).reshape(taps, groups, size)
+        known = np.vecdot(turns[:, :, None], self.known * self._overlaps) * turns
+        powers = self.spectrum.powers
+        return np.maximum(powers - values_of(known.real.reshape(self.tones.shape)), _LEAST_UNKNOWN * powers)
+
     def shares(self) -> tuple[RealArray, RealArray]:
         """Return the share of each cell's power that its estimate holds, and the share that it should."""
         return abs(values_of(self.tones)) ** 2 / self.spectrum.powers, self.known_shares()
@@ -119,8 +129,7 @@ class Diffuse:
     def add(self, channel: ComplexArray, doppler: float, noise: float) -> None:
         """Add a channel (taps, elements) that turns at a Doppler shift to the estimate, as far as the powers allow."""
         values, caught = np.zeros(self.dopplers.shape, complex), self.grid.responses(channel.conj()).conj()
-        for own, match, powers in zip(values, caught, self.spectrum.powers, strict=True):
-            near = np.argsort(-abs(match) * powers**0.5)[:_NEAREST_CELLS]
+        for own, match, near, powers in zip(values, caught, self._nearest(channel), self.spectrum.powers, strict=True):
             vectors, slack = self.grid.vectors(near), noise + 0.01 * abs(match).max() ** 2
             own[near] = np.linalg.solve(adjoint(vectors) @ vectors + np.diag(slack / powers[near]), match[near])
         slopes = 1j * np.clip((doppler - self.dopplers) / self.bandwidths, -_MOST_SLOPE, _MOST_SLOPE) * values
@@ -131,11 +140,17 @@ class Diffuse:
 
     def give_up(self, channel: ComplexArray, doppler: float, noise: float) -> None:
         """Take a new path's wave out of the estimate, and its power out of the spectrum."""
-        before = abs(values_of(self.tones)) ** 2 + self.errors()
+        errors = np.minimum(self.errors(), noise) + 1e-9 * noise
+        before = abs(values_of(self.tones)) ** 2 + errors
         self.add(-channel, doppler, noise)
-        self.spectrum.lower_by(
-            2 * (abs(values_of(self.tones)) ** 2 + self.errors() + 1e-9 * noise) / (before + 1e-9 * noise)
-        )
+        # There are more cells than elements, so the wave may leave values that only cancel each other.
+        for tones, near, powers in zip(self.tones, self._nearest(channel), self.spectrum.powers, strict=True):
+            pairs, gram = tones.reshape(-1, 2), adjoint(vectors := self.grid.vectors(near)) @ vectors
+            pairs[near] = np.linalg.solve(gram + np.diag(1e-3 * (noise / powers[near] + 1)), gram @ pairs[near])
+        self.spectrum.lower_by(2 * (abs(values_of(self.tones)) ** 2 + errors) / before)
+
+    def _nearest(self, channel: ComplexArray) -> IntArray:
+        return np.argsort(-abs(self.grid.responses(channel.conj())) * self.spectrum.powers**0.5)[:, :_NEAREST_CELLS]
 
     def learn(self, blocks: int, step: float, noise: float, alone: bool) -> None:
         """Match each cell's Doppler shift and bandwidth to its estimates of c and s = c′ / β.

@@ -50,6 +50,11 @@ class Grid:
         """Return unit steering vectors (elements, chosen)."""
         return self.aperture.steering(self.cosines[chosen]) if self._steering is None else self._steering[:, chosen]
 
+    def overlaps(self, size: int) -> ComplexArray:
+        """Return (groups, size, size): fⱼᴴ fᵢ at [i, j], within each group of so many directions in a row."""
+        groups = (self.vectors(each) for each in np.arange(len(self)).reshape(-1, size))
+        return np.array([each.T @ each.conj() for each in groups], np.complex64)
+
     def responses(self, beams: ComplexArray) -> ComplexArray:
         """Return rows (..., elements) times each direction's steering vector, (..., directions)."""
         flat = beams.reshape(-1, beams.shape[-1]).astype(np.complex64)

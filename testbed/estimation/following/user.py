@@ -121,7 +121,7 @@ class User:
             paths.add(found, now.step, self._pace)
             self.diffuse.give_up(paths.wave(-1), found.doppler, now.look_noise)
         self._gains, self.power = gains, float(np.vdot(channel, channel).real)
-        self.path_error, self.cell_errors = self.path_error_at(ahead), self.diffuse.errors(ahead)
+        self.path_error, self.cell_errors = self.path_error_at(ahead), self.diffuse.channel_errors(ahead)
 
     def _dissolve(self, gone: BoolArray, now: Conditions) -> None:
         if gone.any():
@@ -148,4 +148,4 @@ class User:
         """Return the filter's own, (taps, elements, elements), but for the doubt that faint cells exist at all."""
         grid, paths = self.diffuse.grid, self.path_error_at(ahead)
         cells = grid.vectors(np.arange(len(grid))) * self._gains[:, None]
-        return paths @ adjoint(paths) + cells * self.diffuse.errors(ahead)[:, None] @ adjoint(cells)
+        return paths @ adjoint(paths) + cells * self.diffuse.channel_errors(ahead)[:, None] @ adjoint(cells)

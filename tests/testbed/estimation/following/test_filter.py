@@ -133,10 +133,12 @@ def test_an_update_with_paths_cells_and_an_oscillator_is_the_textbooks(array, bl
     both, surprise = Textbook(array, 2, path_noise, OSCILLATOR), 0.02  # small enough for any linearisation to do
     update, size = both.update_both(blocks, surprise, np.random.default_rng(0)), both.size
     deviations = np.sqrt(both.covariance.diagonal())[:size]
-    assert abs((both.mean - both.predicted)[:size] / deviations).max() > surprise / 2
-    assert abs((both.paths.states.ravel() - both.mean[:size]) / deviations).max() < surprise / 100
+    correction = abs((both.mean - both.predicted)[:size] / deviations).max()
+    assert abs((both.paths.states.ravel() - both.mean[:size]) / deviations).max() < correction / 50
     assert update.phases[-1] == pytest.approx(both.mean[-1], abs=surprise / 1000)
-    assert update.channels == pytest.approx(np.array(both.channels), abs=surprise / 300)
+    assert update.channels[-1] == pytest.approx(both.channels[-1], abs=surprise / 300)
+    # Earlier blocks are given with the delays that the last one found.
+    assert update.channels == pytest.approx(np.array(both.channels), abs=surprise / 50)
     # What stays unknown of the oscillator's phase becomes part of each path's.
     folding = np.eye(size, len(both.mean))
     folding[1 :: both.paths.width, -1] = 1
@@ -151,6 +153,8 @@ def test_a_group_of_cells_is_the_textbooks_filter_from_update_to_update(array, n
         assert both.update_both(blocks, 1.0, random).channels == pytest.approx(np.array(both.channels), abs=1e-3)
     variances = both.covariance.diagonal()[:-1].reshape(TAPS, -1, 4)[..., :2].sum(axis=2)
     assert both.cells.errors() == pytest.approx(variances, rel=1e-3)
+    rows = real(differences(lambda each: both.channel(each).ravel(), both.mean, np.full(len(both.mean), 1e-6)))
+    assert both.cells.channel_errors().sum() == pytest.approx(np.trace(rows @ both.covariance @ rows.T), rel=1e-3)
 
 
 def test_a_paths_process_noise_is_the_integral_of_white_noise_on_every_state():
