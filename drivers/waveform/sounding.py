@@ -73,7 +73,8 @@ def align(
         products = adjoint(both) @ np.linalg.solve(errors + np.kron(own_noise, np.eye(white.shape[1])), both)
         strengths, agreements = products[:, 0, 0].real, products[:, 0, 1]
         cost = np.sum(abs(fit.rest) ** 2) + np.sum(strengths + products[:, 1, 1].real - 2 * abs(agreements))
-        candidates.append(Alignment(shift, np.exp(1j * np.angle(agreements)), 1 / np.maximum(2 * strengths, 1), cost))
+        phases = np.exp(1j * np.angle(np.where(agreements == 0, 1, agreements)))  # a zero may have either sign
+        candidates.append(Alignment(shift, phases, 1 / np.maximum(2 * strengths, 1), cost))
     return min(candidates, key=lambda candidate: candidate.cost)
 
 

@@ -149,6 +149,6 @@ def test_any_source_of_raw_iq_gives_soundings(monkeypatch):
 
 
 def test_a_walker_who_crosses_several_beams_is_kept():
-    settings = {"tracker.duration_s": 2, "group.0.speed_m_s": 1.4, "ofdm.resource_blocks": 12}
+    settings = {"tracker.duration_s": 2.1, "group.0.speed_m_s": 1.4, "ofdm.resource_blocks": 12}
     result = testbed.run("nr-uplink", IN_A_ROOM | settings)
     assert np.ptp(result.true_azimuth_deg) > 15 and result.summary["steady_measured_mse_db"] < -15

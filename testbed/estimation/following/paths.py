@@ -160,8 +160,10 @@ class Paths:
         return np.sum(own[..., 0] * moved[:, None, :, _AMPLITUDE], axis=3), jacobian.reshape(*shape, -1)
 
     def channels(self, states: RealArray) -> ComplexArray:
-        """Return (..., taps, elements). The delays are taken to be those of the last update."""
-        return (self.gains(states)[..., None, :] * self.profiles).astype(np.complex64) @ self.vectors(states)
+        """Return (..., taps, elements)."""
+        (profiles, slopes), later = self._pulses, self.delays(states) - self.delays(self.states)
+        on_taps = self.gains(states)[..., None, :] * (profiles + slopes * later[..., None, :])
+        return on_taps.astype(np.complex64) @ self.vectors(states)
 
     def wave(self, index: int) -> ComplexArray:
         """Return one path's channel, (taps, elements)."""

@@ -136,9 +136,7 @@ def test_an_update_with_paths_cells_and_an_oscillator_is_the_textbooks(array, bl
     correction = abs((both.mean - both.predicted)[:size] / deviations).max()
     assert abs((both.paths.states.ravel() - both.mean[:size]) / deviations).max() < correction / 50
     assert update.phases[-1] == pytest.approx(both.mean[-1], abs=surprise / 1000)
-    assert update.channels[-1] == pytest.approx(both.channels[-1], abs=surprise / 300)
-    # Earlier blocks are given with the delays that the last one found.
-    assert update.channels == pytest.approx(np.array(both.channels), abs=surprise / 50)
+    assert update.channels == pytest.approx(np.array(both.channels), abs=surprise / 300)
     # What stays unknown of the oscillator's phase becomes part of each path's.
     folding = np.eye(size, len(both.mean))
     folding[1 :: both.paths.width, -1] = 1

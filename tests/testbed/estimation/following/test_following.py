@@ -140,7 +140,7 @@ def test_lost_frames_are_predicted_across(monkeypatch):
     whole = messages.frame_from
 
     def losing(header, *rest):
-        if header.sequence % 7 == 3:
+        if header.sequence % 4 == 3:
             raise messages.Malformed("spoiled")
         return whole(header, *rest)
 
