@@ -1,7 +1,6 @@
 """The follower of one group: its users, and the interference, element gains and beams that they share."""
 
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
@@ -73,16 +72,11 @@ class Model:
         """Return weights for blocks from `start` on. `data` is the share of each block that is not pilots."""
         if any(each and each.searching for each in self._acquisitions):
             return self.steering.plan_at_random(len(data))
+        users = [user for user in self.users if user.blocks]
         gains, heard = self.elements.gains, np.zeros((0, self._capabilities.elements))
         if self._captures or data.any():
-            wanted = [
-                user.blocks and (found or self._captures)
-                for user, found in zip(self.users, self.health.found, strict=True)
-            ]
-            heard = np.vstack(
-                [heard, *(user.filter.channel(self.lead(start)) * gains for user in compress(self.users, wanted))]
-            )
-        return self.steering.plan(self.users, heard, gains, self._step, self._variance, data)
+            heard = np.vstack([heard, *(user.filter.channel(self.lead(start)) * gains for user in users)])
+        return self.steering.plan(users, heard, gains, self._step, self._variance, data)
 
     def whiten(self, snapshots: Snapshots) -> ComplexArray:
         """Learn the interference, and return what whitens each block's chains."""

@@ -62,7 +62,7 @@ class Steering:
         holding = np.where(data < 1, np.minimum(held * (data > 0), self._beams - 1), held)
         if self._captures:
             holding = np.maximum(holding, min(held, self._beams // 2, len(users)))
-        directions, worth = self._worth([user for user in users if user.blocks], step, variance)
+        directions, worth = self._worth(users, step, variance)
         places = np.arange(self._beams) - (self._beams - holding)[:, None]  # negative where a beam is free
         table = places + len(worth)
         table[places < 0] = self._choose(worth, int(np.sum(places < 0)))
@@ -95,7 +95,7 @@ class Steering:
         for user in users:
             errors = user.diffuse.errors(horizon)
             worth += np.sum(errors**2 / (errors + variance * self.cell_noise), axis=0)
-        factors = [each for user in users if len(user.paths) for each in user.path_error]
+        factors = [each for user in users if len(user.paths) for each in user.path_doubt]
         if not factors:
             return np.zeros((len(self._connections), 0)), worth
         factor = np.hstack(factors)

@@ -34,6 +34,7 @@ class User:
         self.nis, self.power = 1.0, 0.0  # the latter of the estimate
         # The error after the last review: the paths' as a factor (taps, elements, columns), and each cell's variance.
         self.path_error, self.cell_errors = self.paths.error_factor(0, 0), np.zeros((taps, len(cells)))
+        self.path_doubt = self.path_error  # for the beams; a new path's is far more than its part of the error
         self._gains: ComplexArray = np.ones(1)
 
     def start_from(self, sighting: Sighting, before: "User", now: Conditions) -> None:
@@ -103,11 +104,13 @@ class User:
         return beams, white
 
     def review(self, now: Conditions, gains: ComplexArray, ahead: float, channel: ComplexArray) -> None:
-        """Let paths come and go, and note the error so many symbols ahead. `gains` are the elements'.
+        """Note the error so many symbols ahead, and let paths come and go. `gains` are the elements'.
 
         What a path gains the cells lose, and the reverse, so the estimate stays as it is.
         """
-        paths = self.paths
+        self._gains, self.power = gains, float(np.vdot(channel, channel).real)
+        self.path_error, self.cell_errors = self.path_error_at(ahead), self.diffuse.channel_errors(ahead)
+        paths, before = self.paths, self.paths.states
         most = min(self._parameters.most_paths, max(paths.wavefronts.elements // 2, 2))
         self._dissolve(paths.lost(), now)
         if len(paths):  # the cells cancel a path that has outlived its fade
@@ -120,8 +123,7 @@ class User:
                 self._dissolve(np.arange(len(paths)) == paths.powers.argmin(), now)
             paths.add(found, now.step, self._pace)
             self.diffuse.give_up(paths.wave(-1), found.doppler, now.look_noise)
-        self._gains, self.power = gains, float(np.vdot(channel, channel).real)
-        self.path_error, self.cell_errors = self.path_error_at(ahead), self.diffuse.channel_errors(ahead)
+        self.path_doubt = self.path_error if paths.states is before else self.path_error_at(ahead)
 
     def _dissolve(self, gone: BoolArray, now: Conditions) -> None:
         if gone.any():
