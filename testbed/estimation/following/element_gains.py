@@ -87,7 +87,8 @@ class ElementGains:
         Returns whether they were taken, which outdates every estimate.
         """
         parameters = self._parameters
-        shares = user.paths.powers / (user.power + 1e-300)
+        # More paths than these would explain any channel.
+        shares = np.sort(user.paths.powers)[::-1][: len(self.gains) // 8] / (user.power + 1e-300)
         explained = shares.max(initial=0) > parameters.teaching_share or shares.sum() > parameters.explained_share
         if not (self.learning and user.power > error) or explained:
             self._unexplained = []

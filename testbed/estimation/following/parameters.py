@@ -99,7 +99,7 @@ class Parameters:
     flatness: float = 0.815  # (mean |h|)² / mean |h|² above which the channel is one wave; scatter gives 0.79
     angular_flatness: float = 0.6  # the same over directions; unknown phases give about 0.7, and clusters 0.5
     steadiness: float = 0.55  # share of the channel that keeps its shape for 128 blocks; scatter gives under 0.5
-    explained_share: float = 0.6  # of the channel's power; if all paths together hold more, the phases are known
+    explained_share: float = 0.6  # of the channel's power; if the strongest paths hold more, the phases are known
 
     # Health.
     error_scale: float = 1.2  # of the filter's own error, for what it does not model; the median over drawn scenes
