@@ -145,8 +145,8 @@ def hold_to_channel(
     # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
     variances = user.error_along(wave.readers, tap) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
     deviation, cosines = np.sqrt(variances.mean() / 2), wave.shape[1:]
-    if (abs(cosines - path) < fronts.scales[1:]).all():
-        same = (abs(rows[:, 0, COSINES:] - path) < fronts.scales[1:]).all(axis=1)
+    same = (abs(rows[:, 0, COSINES:] - path) < fronts.scales[1:]).all(axis=1)  # a path just born is in no row
+    if same[-1] and (abs(cosines - path) < fronts.scales[1:]).all():
         rows[same, 0, 2], rows[same, 0, COSINES:] = deviation, rows[same, 0, COSINES:] + (cosines - path)
     else:
         _put_first(rows, np.array([decibels(wave.power), np.nan, deviation, tap, *cosines]), fronts.scales[1:])
