@@ -108,8 +108,8 @@ class WidebandModel:
     @property
     def errors(self) -> RealArray:
         """Each user's predicted ‖h − ĥ‖², as a mean over the subcarriers."""
-        each = (user.gain**2 * user.errors.sum() if user.soundings else np.inf for user in self.users)
-        return np.array(list(each)) / len(self.subcarriers)
+        each = [user.predicted_error(self.noise.floor) if user.soundings else np.inf for user in self.users]
+        return np.array(each) / len(self.subcarriers)
 
     @property
     def powers(self) -> RealArray:

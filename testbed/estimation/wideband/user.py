@@ -4,6 +4,7 @@ import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.subcarriers import Subcarriers
+from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.wideband.cells import Cells
 from testbed.estimation.wideband.delays import DelayModes
 
@@ -30,6 +31,12 @@ class WidebandUser:
         self.soundings = self._reviewed_at = 0
         self.turns: ComplexArray = np.ones(len(subcarriers), complex)  # the last sounding's own phase and delay
         self.gain, self._usual_log_gain = 1.0, 0.0
+
+    def predicted_error(self, noise: float) -> float:
+        """Return ‖h − ĥ‖². A faint cell owes its variance to its prior, which is mostly too large."""
+        powers = self.cells.powers.sum(axis=2)
+        snrs, known = powers * self.gain**2 / noise, 1 - self.errors / powers
+        return float(Parameters.error_scale * self.gain**2 * np.sum(self.errors * np.maximum(known, snrs / (snrs + 2))))
 
     def by_mode(self, steps: float = 0.0) -> ComplexArray:
         """Return the estimate (modes, elements) so many steps ahead."""
