@@ -108,7 +108,9 @@ class WidebandModel:
     @property
     def errors(self) -> RealArray:
         """Each user's predicted ‖h − ĥ‖², as a mean over the subcarriers."""
-        each = [user.predicted_error(self.noise.floor) if user.soundings else np.inf for user in self.users]
+        # Beside an interferer, a cell may be faint only because it is hidden.
+        faint = 0.0 if self.noise.ratios.any() else 2 * self.noise.floor
+        each = [user.predicted_error(faint) if user.soundings else np.inf for user in self.users]
         return np.array(each) / len(self.subcarriers)
 
     @property

@@ -32,8 +32,9 @@ class PathFit:
         """Return a row for each path, strongest first: power, radians a step, the cosines' deviation, the delay, and
         the cosines.
         """
-        self._basis, self._estimate = adjoint(user.modes.basis), user.by_mode()
-        errors = user.cells.errors()
+        self._basis = adjoint(self._with_shifts(user.modes.basis))
+        padding = (0, self._basis.shape[1] - len(user.modes.basis)), (0, 0)
+        self._estimate, errors = np.pad(user.by_mode(), padding), np.pad(user.cells.errors(), padding)
 
         def error_along(delays: ComplexArray, waves: ComplexArray) -> RealArray:
             return np.sum((abs(delays) ** 2 @ errors) * abs(waves @ user.directions.conj()) ** 2, axis=1)
@@ -66,7 +67,7 @@ class PathFit:
             places = more
         self._places = places
         delays, waves, gains, rest = self._fit(places)
-        later = self._fit(places, user.by_mode(0.5))[2]
+        later = self._fit(places, np.pad(user.by_mode(0.5), padding))[2]
         powers, sizes = abs(gains) ** 2, np.sum(abs(delays) ** 2, axis=1)
         # The filter's own error counts, and so does what the paths leave at the same delay, as if it were noise.
         slopes = np.mean([error_along(delays, waves * axis) for axis in self._offsets.T], axis=0)
@@ -75,6 +76,14 @@ class PathFit:
         columns = powers / len(self._subcarriers), 2 * np.angle(later * gains.conj()), deviations
         found = places / self._scales
         return np.column_stack([*columns, found[:, 0], self._grid.nearest_lobe(found[:, 1:])])[np.argsort(-powers)]
+
+    def _with_shifts(self, modes: ComplexArray) -> ComplexArray:
+        """Add what a small delay would make of the modes. On one mode alone, every delay would fit equally well."""
+        shifted = modes * self._turns
+        shifted -= shifted @ adjoint(modes) @ modes
+        sizes, axes = np.linalg.eigh(shifted @ adjoint(shifted))
+        kept = sizes > 0.01
+        return np.vstack([modes, adjoint(axes[:, kept] / np.sqrt(sizes[kept])) @ shifted])
 
     def _over_band(self, places: RealArray) -> ComplexArray:
         return phasors(-places[:, :1] * self._turns) / np.sqrt(len(self._turns))
@@ -110,6 +119,6 @@ class PathFit:
     def _strongest(self, user: WidebandUser, rest: ComplexArray) -> RealArray:
         held = np.flatnonzero(np.sum(abs(user.modes.by_delay) ** 2, axis=0) > 0.3)
         held = held if len(held) else np.arange(len(self._subcarriers.delays_s))
-        caught = abs(user.modes.by_delay[:, held].T @ self._grid.responses(rest.conj()).conj())
+        caught = abs(user.modes.by_delay[:, held].T @ self._grid.responses(rest[: len(user.modes.basis)].conj()).conj())
         delay, direction = np.unravel_index(caught.argmax(), caught.shape)
         return np.append(self._subcarriers.delays_s[held[delay]], self._grid.cosines[direction]) * self._scales

@@ -32,11 +32,11 @@ class WidebandUser:
         self.turns: ComplexArray = np.ones(len(subcarriers), complex)  # the last sounding's own phase and delay
         self.gain, self._usual_log_gain = 1.0, 0.0
 
-    def predicted_error(self, noise: float) -> float:
-        """Return ‖h − ĥ‖². A faint cell owes its variance to its prior, which is mostly too large."""
+    def predicted_error(self, faint: float) -> float:
+        """Return ‖h − ĥ‖². A cell under the power `faint` owes its variance to its prior, which is mostly too large."""
         powers = self.cells.powers.sum(axis=2)
-        snrs, known = powers * self.gain**2 / noise, 1 - self.errors / powers
-        return float(Parameters.error_scale * self.gain**2 * np.sum(self.errors * np.maximum(known, snrs / (snrs + 2))))
+        shares = np.maximum(1 - self.errors / powers, powers / (powers + faint / self.gain**2))
+        return float(Parameters.error_scale * self.gain**2 * np.sum(self.errors * shares))
 
     def by_mode(self, steps: float = 0.0) -> ComplexArray:
         """Return the estimate (modes, elements) so many steps ahead."""
