@@ -21,6 +21,7 @@ _AMPLITUDE, _PHASE, _DELAY, _CURVATURE, _COSINES = range(5)
 _POWER_MEMORY = 100  # blocks
 _LEAST_NOISE = 1e-4  # of that at birth
 _MODEL_ERROR = 0.05  # relative, of a new path however strong, since the search assumed a steady one
+_SAME = 0.5  # overlap in direction, delay and Doppler shift, from which a new path is part of an old one
 _SHIFTS = np.array([0, 1e-4, -1e-4])[:, None, None]  # of a delay, for the pulse's slope
 
 
@@ -212,6 +213,22 @@ class Paths:
         )
         variances = (deviations * self._scales / step**self._orders * np.where(self._relative, amplitude, 1)) ** 2
         self.adopt(np.vstack([self.states, state]), block_diag(self.covariance, np.diag(variances)))
+
+    def merge_last(self, time: float) -> None:
+        """Add the last path to another, if nothing that was heard in this time could tell the two apart."""
+        profiles = self.profiles / np.linalg.norm(self.profiles, axis=0).clip(1e-9)
+        likeness = (self.overlaps(self.states, time)[-1] * (profiles[:, -1] @ profiles))[:-1]
+        if likeness.max(initial=0) < _SAME:
+            return
+        twin, states, covariance = int(likeness.argmax()), self.states.copy(), self.covariance
+        own, last = self.gains(states[[twin, -1]])
+        share = np.clip((last / (own + last)).real, -1, 1)
+        states[twin, _DELAY : self._outputs] += share * (states[-1] - states[twin])[_DELAY : self._outputs]
+        states[twin, :_DELAY] = abs(own + last), np.angle(own + last)
+        doubts = np.zeros(states.shape)
+        doubts[twin] = self.variances[-1] * np.where(self._relative, 1, min(abs(last / (own + last)) ** 2, 1))
+        self.adopt(states, covariance + np.diag(doubts.ravel()))
+        self.keep(np.arange(len(self)) < len(self) - 1)
 
     def expect_turn(self, step: float) -> None:
         """Doubt each path's phase and speeds, as after a corner."""

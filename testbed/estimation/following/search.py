@@ -123,7 +123,8 @@ class PathSearch:
         vectors = self._wavefronts.vectors(path.shape + np.outer(times, [0, *path.rates]))
         waves = (history.beams @ vectors[:, None, :, None])[..., 0] * np.exp(1j * path.doppler * times)[:, None, None]
         matches, information = (np.vecdot(waves, each).sum(axis=0) for each in (history.residuals, waves))
-        delays = tap + np.linspace(-0.7, 0.7, 57) * (len(matches) > 1)
+        # The line may be a pulse's sidelobe, since the cells hold more of the strong taps.
+        delays = (tap + np.linspace(-3, 3, 241)).clip(-0.3, len(matches) - 0.7) if len(matches) > 1 else np.zeros(1)
         profiles = self._pulses(delays)[0]
         matches, information = matches @ profiles, information.real @ profiles**2 + 1e-300
         best = np.argmax(abs(matches) ** 2 / information)

@@ -123,6 +123,7 @@ class User:
                 self._dissolve(np.arange(len(paths)) == paths.powers.argmin(), now)
             paths.add(found, now.step, self._pace)
             self.diffuse.give_up(paths.wave(-1), found.doppler, now.look_noise)
+            paths.merge_last(2 * found.duration)
         self.path_doubt = self.path_error if paths.states is before else self.path_error_at(ahead)
 
     def _dissolve(self, gone: BoolArray, now: Conditions) -> None:
