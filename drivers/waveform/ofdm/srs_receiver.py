@@ -10,6 +10,23 @@ from drivers.waveform.ofdm.sequences import SHORTEST_CHIRP
 from drivers.waveform.ofdm.srs import PREFIX, Srs
 
 _OFFSET_GAIN = 0.3  # by which the frequency offset follows each measurement
+_LEAKAGE_KEPT = 0.9  # from one symbol to the next
+
+
+class _Leakage:
+    """Each channel's DC, from the samples beside the last few symbols. An SRS may have a subcarrier there."""
+
+    def __init__(self) -> None:
+        self._sum: ComplexArray | float = 0.0
+        self._energy: RealArray | float = 0.0
+        self._count = 0.0
+
+    def of(self, around: ComplexArray) -> ComplexArray:
+        self._sum = _LEAKAGE_KEPT * self._sum + around.sum(axis=0)
+        self._energy = _LEAKAGE_KEPT * self._energy + np.vecdot(around.T, around.T).real
+        self._count = _LEAKAGE_KEPT * self._count + len(around)
+        # Other signals give a mean by chance, and more than white noise would, since they fill part of the band.
+        return self._sum / self._count * (abs(self._sum) ** 2 > 10 * self._energy)
 
 
 class SrsReceiver(OfdmReceiver):
@@ -32,6 +49,7 @@ class SrsReceiver(OfdmReceiver):
             not period_s or self.period_samples >= 2 * self._length, f"ofdm.period_s is {period_s}, under two symbols."
         )
         self._spread = max(round(min(PREFIX * self._size, 0.5 * srs.subcarriers.span_s * rate_hz)), 2)  # samples
+        self._leakage = _Leakage()
         self._filters: dict[int, ComplexArray] = {}
 
     def _caught(self, rows: ComplexArray, offset_hz: float) -> RealArray:
@@ -97,9 +115,7 @@ class SrsReceiver(OfdmReceiver):
         window = samples[begin : begin + self._size].astype(complex)
         if len(window) < self._size or not window.any():
             return None
-        window -= _leakage(
-            np.vstack([samples[place - self._length : place], samples[place + self._length :][: self.lead]])
-        )
+        window -= self._leakage.of(np.delete(samples, slice(place, place + self._length), axis=0))
         turns = np.exp(2j * np.pi * srs.frequencies_hz * early / self.rate_hz)[..., None]
         near = abs(subcarriers.delays_s) * self.rate_hz <= self._spread
 
@@ -121,9 +137,3 @@ class SrsReceiver(OfdmReceiver):
         self.lock, responses = np.array([offset_hz / self.rate_hz]), srs.separated(heard)
         delay_s = subcarriers.best_delay(np.vstack(list(responses.swapaxes(1, 2))))
         return Found(place, responses * subcarriers.turns(-delay_s)[:, None], offset_hz)
-
-
-def _leakage(around: ComplexArray) -> ComplexArray:
-    """Return each channel's DC beside the symbol, where it stands out. An SRS may have a subcarrier there."""
-    mean = around.mean(axis=0)
-    return mean * (abs(mean) ** 2 * len(around) > 20 * around.var(axis=0))
