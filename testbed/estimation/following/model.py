@@ -135,9 +135,8 @@ class Model:
             np.float32,
         )
         self.phases = np.zeros(values.shape[:2])
-        now = Conditions(
-            self._step * self._seen / max(self._measured, 1), look_noise, self.steering.cell_noise * self._variance
-        )
+        share = max(self._measured, 1) / self._seen
+        now = Conditions(self._step / share, look_noise, self.steering.cell_noise * self._variance, share)
         for index, user in enumerate(self.users):
             own_values = values[:, index] * scales[:, index, :, None]
             looks = Looks(

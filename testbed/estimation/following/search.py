@@ -13,6 +13,7 @@ from testbed.estimation.following.wavefronts import phasors
 
 _MOST_ENTRIES = 1 << 22  # of the beams that are kept
 _CANDIDATES, _ATTEMPTS, _FEWEST_LOOKS, _GUARD_BINS = 24, 3, 4, 2
+_SWEEPS = 7  # of all directions, which the history should have room for
 _MOST_WAITS = 4  # search intervals
 _RATE_PRIOR = 52.0  # the precision of a direction's change over the search, in radians rms across the aperture
 
@@ -31,6 +32,7 @@ class PathSearch:
     def __init__(self, grid: Grid, paths: Paths, parameters: Parameters, pace: float) -> None:
         self._grid, self._wavefronts, self._pulses, self._parameters = grid, paths.wavefronts, paths.pulses, parameters
         self._pieces: list[_History] = []
+        self._length = parameters.search_blocks
         self._pace, self._blocks, self._searched_at, self._misses = pace, 0, 0, 0
 
     def add(self, times: RealArray, beams: ComplexArray, residuals: ComplexArray) -> None:
@@ -41,8 +43,10 @@ class PathSearch:
                 times, beams, residuals, matches, np.vecdot(responses.swapaxes(2, -1), responses.swapaxes(2, -1)).real
             )
         )
-        most = min(self._parameters.search_blocks, max(_MOST_ENTRIES // beams[0].size, 8))
-        while sum(len(each.times) for each in self._pieces[1:]) >= most:
+        usual, (chains, elements) = self._parameters.search_blocks, beams.shape[2:]
+        wanted = min(max(usual, _SWEEPS * elements // chains), 2 * usual)
+        self._length = min(wanted, max(_MOST_ENTRIES // beams[0].size, 8))
+        while sum(len(each.times) for each in self._pieces[1:]) >= self._length:
             self._pieces.pop(0)
 
     def clear(self) -> None:
@@ -64,7 +68,7 @@ class PathSearch:
         if not self._pieces:
             return []
         columns = zip(*self._pieces, strict=True)
-        history = _History(*(np.concatenate(each)[-self._parameters.search_blocks :] for each in columns))
+        history = _History(*(np.concatenate(each)[-self._length :] for each in columns))
         self._pieces, times, found = [history], history.times - now, list[NewPath]()
         if len(times) < 6:
             return found

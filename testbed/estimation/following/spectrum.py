@@ -16,6 +16,7 @@ class Conditions:
     step: float  # symbols from one block with pilots to the next
     look_noise: float  # of one look, without interference
     cell_noise: RealArray  # the same in each cell's direction, with it
+    pilot_share: float = 1.0  # of the blocks; the others hold data
 
 
 class PowerSpectrum:

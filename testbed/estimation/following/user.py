@@ -51,7 +51,8 @@ class User:
         heard = np.sum(abs(looks.values) ** 2, axis=(0, 2))
         reach = np.sum(abs(looks.responses) ** 2, axis=(1, 2)) @ looks.gains**2
         self.filter.begin(looks.times[0] - now.step, now.step)
-        self.diffuse.begin(heard / (reach + 1e-300) + self._parameters.power_floor * now.look_noise, now.step)
+        powers = heard / (reach + 1e-300) + self._parameters.power_floor * now.look_noise
+        self.diffuse.begin(powers, now.step * max(now.pilot_share, 1 / self._parameters.capture_pace))
 
     def follow(self, looks: Looks, now: Conditions) -> Iterator[tuple[slice, Update]]:
         """Take the blocks in as few updates as will do, and yield each one's blocks and result."""
