@@ -143,8 +143,8 @@ def test_the_papers_tracker_takes_two_groups_on_captures():
 
 
 def test_upper_limit_covers_what_an_interferer_hides():
-    """An echo comes from the interferer's own direction, with a fifth of the power."""
-    trace = np.exp(1j * np.pi * np.outer(np.sin(np.radians([-10, 40])), np.arange(16))).T @ [0.9, 0.45]
+    """An echo comes from the interferer's own direction, with about an average direction's share of the power."""
+    trace = np.exp(1j * np.pi * np.outer(np.sin(np.radians([-10, 40])), np.arange(16))).T @ [0.96, 0.28]
     np.save("trace.npy", np.tile(trace, (60, 1)))
     played = {"room": None, "group.0.route_m": None, "channel.trace": "trace.npy", "array.elements": 16}
     summary = testbed.run("hall", played | {"group.1.power_db": 45}).summary

@@ -41,7 +41,7 @@ def test_scores_follow_from_the_stored_channels(tracker):
 def test_steady_ber_leaves_the_search_out():
     scene = small(data={"modulation": "qpsk"}, link={"alpha": 0.99999, "snr_db": 30}, tracker={"symbols": 10_000})
     scene["group"][0]["appears_at"] = 1000
-    summary = testbed.run(scene, {"tracker.model": "sweep", "tracker.block": None}).summary
+    summary = testbed.run(scene, {"tracker.block": None}).summary
     assert min(summary["ber"]) > 0.04 and max(summary["steady_ber"]) < 0.005
 
 

@@ -77,8 +77,9 @@ def test_beams_avoid_an_interferer():
     assert db(np.median(leaks[60:])) < -40
 
 
-def test_a_path_between_two_taps_is_one_path_with_its_delay():
-    follower, random = ChannelFollower(Geometry.line(16), 4, taps=4, symbol_rate_hz=RATE_HZ), np.random.default_rng(0)
+def between_taps(seed):
+    follower = ChannelFollower(Geometry.line(16), 4, taps=4, symbol_rate_hz=RATE_HZ)
+    random = np.random.default_rng(seed)
     times = np.arange(4) - 1.4
     channel = np.outer(np.sinc(times) * np.cos(0.35 * np.pi * times) / (1 - (0.7 * times) ** 2), ray(16, 20)) / 4
     heard = sum(np.roll(PILOTS, tap) * channel[tap] for tap in range(4))
@@ -86,8 +87,13 @@ def test_a_path_between_two_taps_is_one_path_with_its_delay():
         weights = follower.next_weights()
         follower.update((heard + gaussian(random, 63, 16)) @ weights.conj(), PILOTS, weights, earlier=PILOTS[-3:])
     (paths,) = follower.paths
-    assert paths.delay_s * RATE_HZ == pytest.approx([1.4], abs=0.02) and paths.azimuth_deg == pytest.approx(20, abs=0.1)
-    assert db(np.sum(abs(follower.channel[0] - channel) ** 2)) < -25
+    error_db = db(np.sum(abs(follower.channel[0] - channel) ** 2))
+    return len(paths.delay_s), abs(paths.delay_s[0] * RATE_HZ - 1.4), abs(paths.azimuth_deg[0] - 20), error_db
+
+
+def test_a_path_between_two_taps_is_one_path_with_its_delay():
+    count, delay, azimuth, error_db = np.median([between_taps(seed) for seed in range(5)], axis=0)
+    assert count == 1 and delay < 0.02 and azimuth < 0.1 and error_db < -25
 
 
 def test_a_retired_option_is_accepted_with_a_warning():

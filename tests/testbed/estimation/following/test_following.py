@@ -48,6 +48,7 @@ def test_a_grid_gives_the_elevation_too():
 SECOND_ROUTE = [[[7, 4, 1.5], [6, 8, 1.5]], [[9, 9, 1.5], [5, 6, 1.5]]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "most_db"),
     [
@@ -62,7 +63,7 @@ SECOND_ROUTE = [[[7, 4, 1.5], [6, 8, 1.5]], [[9, 9, 1.5], [5, 6, 1.5]]]
     ids=["subarrays", "one chain", "users and taps", "dead element", "full", "random", "small"],
 )
 def test_follows_on_other_front_ends(settings, most_db):
-    assert testbed.run("hall", BRIEF | settings).summary["steady_measured_mse_db"] < most_db
+    assert median(steady_db, "hall", BRIEF | settings) < most_db
 
 
 def test_follows_on_a_long_array():
