@@ -15,7 +15,7 @@ _BETWEEN_DIRECTIONS = 0.6  # of a wave's power is caught on the grid at the leas
 _MOST_LOBES, _MOST_RIVALS = 3, 8
 _MOST_STEPS, _SETTLED = 6, 0.02  # radians rms across the aperture
 _LEAST_EVIDENCE = 6.0  # a power over its variance: 3.5 standard deviations
-_RESOLVING_STEPS = 34  # over which Doppler shifts are compared
+_RESOLVING_STEPS = 34  # over which Doppler shifts are compared at the least; an old path's is better known
 _UNRESOLVED = 0.25  # overlap in direction and Doppler shift, from which two paths are one wave; a sidelobe has 0.22
 
 
@@ -108,12 +108,13 @@ def _rival(wave: _Wave, user: User, tap: int, grid: Grid) -> RealArray | None:
 
 
 def hold_to_channel(
-    rows: RealArray, user: User, grid: Grid, gains: ComplexArray, ahead: float, step: float
+    rows: RealArray, user: User, grid: Grid, gains: ComplexArray, ahead: float, step: float, offset: RealArray
 ) -> RealArray | None:
     """Make the first of each row the best single wave of the estimate, over the array's whole field.
 
     Cells can make up for a path that is off, or cancel one that is gone, so a path's own state is no bearing. Returns
-    the cosines of a rival direction that fits about as well, if there is one.
+    the cosines of a rival direction that fits about as well, if there is one. `offset` is how far the best wave lay
+    from the path before these rows, or NaN, and is updated.
     """
     paths, fronts, states = user.paths, user.paths.wavefronts, user.paths.states
     states = states @ paths.transition(ahead).T  # to the time of the last row
@@ -128,7 +129,7 @@ def hold_to_channel(
         # Echoes bend the best wave of the whole. Without those that the filter has resolved, the fit is closer.
         first = int(abs(amplitudes).argmax())
         own_tap, shape = int(abs(paths.profiles[:, first]).argmax()), paths.shapes(states)[first]
-        resolved = paths.overlaps(states, step * _RESOLVING_STEPS)[first] < _UNRESOLVED
+        resolved = paths.overlaps(states, step * max(paths.ages[first] / 8, _RESOLVING_STEPS))[first] < _UNRESOLVED
         echoes = (amplitudes * resolved * paths.profiles[own_tap]) @ paths.vectors(states) * gains
         wave, path = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes), grid.nearest_lobe(shape[1:])
     # A wave that holds most of the estimate is its best one, and then no search is needed.
@@ -147,8 +148,12 @@ def hold_to_channel(
     deviation, cosines = np.sqrt(variances.mean() / 2), wave.shape[1:]
     same = (abs(rows[:, 0, COSINES:] - path) < fronts.scales[1:]).all(axis=1)  # a path just born is in no row
     if same[-1] and (abs(cosines - path) < fronts.scales[1:]).all():
-        rows[same, 0, 2], rows[same, 0, COSINES:] = deviation, rows[same, 0, COSINES:] + (cosines - path)
+        before = np.where(abs(offset - (cosines - path)) < fronts.scales[1:], offset, cosines - path)
+        offset[:] = cosines - path
+        offsets = np.linspace(before, offset, len(rows) + 1)[1:]
+        rows[same, 0, 2], rows[same, 0, COSINES:] = deviation, (rows[:, 0, COSINES:] + offsets)[same]
     else:
+        offset[:] = np.nan
         _put_first(rows, np.array([decibels(wave.power), np.nan, deviation, tap, *cosines]), fronts.scales[1:])
     return _rival(wave, user, tap, grid)
 

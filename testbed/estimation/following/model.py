@@ -49,6 +49,7 @@ class Model:
         self._blocks = self._refreshed_at = 0
         self._seen = self._measured = 0  # blocks, and those of them with pilots
         self.users = [self._new_user() for _ in range(users)]
+        self._bearing_offsets = np.full((users, self.users[0].paths.dimensions), np.nan)
         self._fine = search_grid(self.aperture, FINENESS) if self._captures and capabilities.chains < elements else None
         self._acquisitions = [Acquisition(self._fine) if self._fine else None for _ in self.users]
         self.phases: RealArray = np.zeros((1, users))  # of the oscillators in the last frame's blocks
@@ -203,7 +204,8 @@ class Model:
         sighting = acquisition.sighting() if acquisition and user.blocks else None
         if self.health.found[index] and self._directions:
             gains = self.elements.gains * self.elements.prior.conj()
-            rival = hold_to_channel(rows, user, self._directions, gains, symbol - user.filter.time, now.step)
+            ahead, offset = symbol - user.filter.time, self._bearing_offsets[index]
+            rival = hold_to_channel(rows, user, self._directions, gains, ahead, now.step, offset)
             if acquisition and sighting and rival is None:
                 rival = acquisition.rival_to(rows[-1, 0, COSINES:], sighting)
             pair = (
