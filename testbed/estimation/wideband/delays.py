@@ -44,6 +44,8 @@ class DelayModes:
         old, looks = self.basis, np.array(self._looks)
         chance = gammainccinv(len(looks), _FALSE_ALARM / len(self._subcarriers.delays_s)) / len(looks)
         basis, noise = self._extended(looks, chance, least_noise)
+        if len(old) and len(basis) < min(self._most, len(looks) // 4):
+            basis = self._with_shift(basis, old[-1])
         amounts = looks @ adjoint(basis)
         powers, axes = np.linalg.eigh(amounts.T @ amounts.conj() / len(looks))
         # A mode is dropped well below where one is added, and only once there are looks enough to judge it by.
@@ -52,6 +54,13 @@ class DelayModes:
         self.by_delay = self._subcarriers.by_delay(self.basis)
         self._choose_quiet(float(self._subcarriers.delays_s[(powers[kept] @ abs(self.by_delay) ** 2).argmax()]))
         return self.basis.conj() @ old.T
+
+    def _with_shift(self, basis: ComplexArray, strongest: ComplexArray) -> ComplexArray:
+        """Leave room for the strongest mode to move by less than would stand out as a new delay."""
+        offsets_hz = self._subcarriers.offsets_hz
+        new = strongest * (offsets_hz - offsets_hz.mean()) / offsets_hz.std()
+        new = new - basis.conj() @ new @ basis
+        return np.vstack([basis, new / size]) if (size := np.linalg.norm(new)) > 0.1 else basis
 
     def _extended(self, looks: ComplexArray, chance: float, least_noise: float) -> tuple[ComplexArray, float]:
         """Return the modes with the new delays, by orthogonal matching pursuit, and the noise that is left."""
