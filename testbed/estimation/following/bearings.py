@@ -16,6 +16,8 @@ _MOST_LOBES, _MOST_RIVALS = 3, 8
 _MOST_STEPS, _SETTLED = 6, 0.02  # radians rms across the aperture
 _LEAST_EVIDENCE = 6.0  # a power over its variance: 3.5 standard deviations
 _RESOLVING_STEPS = 34  # over which Doppler shifts are compared at the least; an old path's is better known
+_FEWEST_FOR_CURVATURE = 5  # elements; on fewer it drifts unseen, and would bend the bearing
+_SURE = 0.2  # radians rms across the aperture, within which an echo must be known before it is taken off
 _UNRESOLVED = 0.25  # overlap in direction and Doppler shift, from which two paths are one wave; a sidelobe has 0.22
 
 
@@ -128,13 +130,16 @@ def hold_to_channel(
     if len(paths):
         # Echoes bend the best wave of the whole. Without those that the filter has resolved, the fit is closer.
         first = int(abs(amplitudes).argmax())
-        own_tap, shape = int(abs(paths.profiles[:, first]).argmax()), paths.shapes(states)[first]
+        own_tap, path = int(abs(paths.profiles[:, first]).argmax()), grid.nearest_lobe(paths.shapes(states)[first, 1:])
+        shape = np.append(paths.shapes(states)[first, 0] * (fronts.elements >= _FEWEST_FOR_CURVATURE), path)
         resolved = paths.overlaps(states, step * max(paths.ages[first] / 8, _RESOLVING_STEPS))[first] < _UNRESOLVED
+        resolved &= (paths.shapes(paths.variances)[:, 1:] < (_SURE * fronts.scales[1:]) ** 2).all(axis=1)
         echoes = (amplitudes * resolved * paths.profiles[own_tap]) @ paths.vectors(states) * gains
-        wave, path = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes), grid.nearest_lobe(shape[1:])
-    # A wave that holds most of the estimate is its best one, and then no search is needed.
+        wave = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes)
+    # A wave that holds most of the estimate is its best one, with no search, unless the fit had far to climb.
     waves = [_fit_wave(fronts, grid, shape, channel[tap])] if wave else []
-    if not (waves and waves[0].power > _LEAST_SHARE * np.vdot(channel[tap], channel[tap]).real):
+    near = waves and (abs(waves[0].shape[1:] - path) < fronts.scales[1:] / 2).all()
+    if not (near and waves[0].power > _LEAST_SHARE * np.vdot(channel[tap], channel[tap]).real):
         waves = _strongest_waves(fronts, grid, channel[tap])
     if not waves:
         rows[:] = np.nan
@@ -147,7 +152,8 @@ def hold_to_channel(
     variances = user.error_along(wave.readers, tap) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
     deviation, cosines = np.sqrt(variances.mean() / 2), wave.shape[1:]
     same = (abs(rows[:, 0, COSINES:] - path) < fronts.scales[1:]).all(axis=1)  # a path just born is in no row
-    if same[-1] and (abs(cosines - path) < fronts.scales[1:]).all():
+    held = len(paths) and abs(amplitudes).max() ** 2 > _LEAST_SHARE**2 * wave.power
+    if held and same[-1] and (abs(cosines - path) < fronts.scales[1:]).all():
         before = np.where(abs(offset - (cosines - path)) < fronts.scales[1:], offset, cosines - path)
         offset[:] = cosines - path
         offsets = np.linspace(before, offset, len(rows) + 1)[1:]
