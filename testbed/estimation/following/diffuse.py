@@ -49,9 +49,9 @@ class Diffuse:
         self.spectrum.raise_to(powers[:, None])
         self.bandwidths[:] = min(self._parameters.first_bandwidth, self._parameters.most_bandwidth) * self._pace / step
 
-    def forget(self, power: float) -> None:
+    def forget(self, power: float, noise: float) -> None:
         """Drop the estimate, and let a channel of this power come from anywhere."""
-        self.spectrum.raise_to(power / self.dopplers.size)
+        self.spectrum.start_over(power / self.dopplers.size, noise)
         self.tones[:] = self.known[:] = 0
         self._stillness = StillnessWatch(self.dopplers.shape, self._parameters)
 

@@ -94,10 +94,10 @@ class Filter:
     def begin(self, time: float, step: float) -> None:
         self.time, self._oscillator = time, Oscillator(self._parameters, step)
 
-    def forget(self, power: float) -> None:
+    def forget(self, power: float, noise: float) -> None:
         """Drop the estimate of a channel that has jumped."""
         self.paths.keep(np.zeros(len(self.paths), bool))
-        self.diffuse.forget(power)
+        self.diffuse.forget(power, noise)
         self._jumps = JumpWatch(self._parameters)
 
     def expect_turn(self, step: float) -> None:

@@ -31,6 +31,13 @@ class PowerSpectrum:
     def raise_to(self, powers: RealArray | float) -> None:
         self.powers = np.maximum(self.powers, powers)
 
+    def start_over(self, least: float, noise: float) -> None:
+        """Raise the powers. The more that changes what a look would hear, the less is remembered of earlier ones."""
+        kept = np.minimum((self.powers + noise) / (least + noise), 1) ** 2
+        self._looks = np.minimum(self._looks, 3 * self._parameters.power_memory) * kept
+        self._age = self._evidence[:] = 0.0
+        self.raise_to(least)
+
     def lower_by(self, factors: RealArray) -> None:
         self.powers = self.powers * np.minimum(factors, 1)
 

@@ -84,7 +84,7 @@ class User:
     def _recover(self, jump: Jump, now: Conditions) -> None:
         if jump.only_turned:
             return self.filter.expect_turn(now.step)
-        self.filter.forget(self.power)
+        self.filter.forget(self.power, now.look_noise)
         if self._search:
             self._search.clear()
 

@@ -71,10 +71,9 @@ def worst_db(result):
     )
 
 
-def _shadowed(random):
-    """The direct path gives way to one from elsewhere, halfway."""
-    first, second = (channel(random, 32, 0.3, echoes=0) for _ in range(2))
-    return np.where(np.arange(len(first))[:, None] < len(first) // 2, first, second)
+def _jumping(random):
+    """A channel stands still, and twice becomes another."""
+    return np.repeat(gaussian(random, 3, 8) / 8**0.5, 1500, axis=0)
 
 
 def _corner(random):
@@ -92,7 +91,7 @@ KINDS = {
         lambda random: np.tile(gaussian(random, 8) / 8**0.5, (3000, 1)),
         {"link.snr_db": -8, "frontend.chains": 2, "group.1.power_db": -50},
     ),
-    "jump": (_shadowed, {"link.snr_db": 20}),
+    "jump": (_jumping, {"link.snr_db": 0, "frontend.chains": 2, "group.1.power_db": -50}),
     "corner": (_corner, {"link.snr_db": 25}),
     "car": (lambda random: channel(random, 16, 0.05, 20, 15, 2, 1), {"link.snr_db": 20, "frontend.chains": 2}),
     "captures": (

@@ -79,4 +79,4 @@ def test_scatter_on_a_calibrated_array_is_not_taken_for_unknown_phases():
     ids=lambda each: each if isinstance(each, str) else next(iter(each)),
 )
 def test_rule_gains_a_decibel_on_the_kind_of_scene_that_it_is_for(kind, without):
-    assert error_db(kind) < error_db(kind, without) - 1
+    assert error_db(kind, seeds=5) < error_db(kind, without, seeds=5) - 1
