@@ -106,10 +106,14 @@ def test_beams_avoid_an_interferer_and_two_chains_do_not_take_it_for_several():
 
 @pytest.mark.parametrize(("chains", "within"), [(16, 6), (4, 40)])
 def test_a_channel_that_stands_still_and_jumps_is_learned_again(chains, within):
-    follower, random = ChannelFollower(Geometry.line(16), chains, subcarriers_hz=OFFSETS_HZ), np.random.default_rng(0)
-    feed(follower, [[(1, 20, 100e-9, 0)]], PERIOD_S * np.arange(200), random)
-    errors = feed(follower, [[(1, -45, 900e-9, 0)]], PERIOD_S * np.arange(200, 200 + within), random)[0]
-    assert db(errors[-1]) < -12 and follower.paths[0].azimuth_deg[0] == pytest.approx(-45, abs=1)
+    def after_the_jump(random):
+        follower = ChannelFollower(Geometry.line(16), chains, subcarriers_hz=OFFSETS_HZ)
+        feed(follower, [[(1, 20, 100e-9, 0)]], PERIOD_S * np.arange(200), random)
+        errors = feed(follower, [[(1, -45, 900e-9, 0)]], PERIOD_S * np.arange(200, 200 + within), random)[0]
+        return db(errors[-1]), follower.paths[0].azimuth_deg[0]
+
+    error_db, azimuth_deg = np.median([after_the_jump(np.random.default_rng(seed)) for seed in range(5)], axis=0)
+    assert error_db < -12 and azimuth_deg == pytest.approx(-45, abs=1)
 
 
 def test_noise_alone_gives_no_path():

@@ -10,7 +10,7 @@ from scipy.io import loadmat
 import testbed
 from drivers import InputError
 from tests.ofdm.signals import received, srs_slots, through
-from tests.support import agreement, db, serving
+from tests.support import agreement, db, over_seeds, serving
 
 BRIEF = {"tracker.duration_s": 0.6}
 IN_A_ROOM = {"group.0.cdl": None, "group.0.users": 1, "group.0.route_m": [[9.0, 12.0, 1.0], [9.0, 2.0, 1.0]]}
@@ -40,22 +40,25 @@ def test_simulated_room_gives_the_true_direction_delay_and_doppler_shift():
     assert result.path_doppler_hz[-1, 0, 0] == pytest.approx(0.83 * place[1] / range_m * 3.5e9 / 3e8, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "settings",
+    ("settings", "most_db", "most_excess_db"),
     [
-        {"frontend.coherent": False},
-        {"link.pilots": "wifi"},
-        {"frontend.subarrays": True, "frontend.phase_bits": 5},
-        {"array.rows": 4, "array.columns": 8},
-        {"tracker.beams": "full"},
-        {"tracker.beams": "random"},
+        ({"frontend.coherent": False}, -12, 3),
+        ({"link.pilots": "wifi"}, -12, 3),
+        ({"array.rows": 4, "array.columns": 8}, -12, 3),
+        ({"tracker.beams": "random"}, -12, 3),
+        # These two are among the limits in docs/ofdm.md.
+        ({"tracker.beams": "full"}, -24, 4.5),
+        ({"frontend.subarrays": True, "frontend.phase_bits": 5}, -11, 8),
     ],
     ids=str,
 )
-def test_other_front_ends_and_designs_follow_a_walker(settings):
-    summary = testbed.run("nr-uplink", IN_A_ROOM | {"tracker.duration_s": 1} | settings).summary
-    assert summary["nmse_db"] < -12 and agreement(summary) < 3 and summary["direction_error_deg"] < 1.5
-    assert not summary["warnings"]
+def test_other_front_ends_and_designs_follow_a_walker(settings, most_db, most_excess_db):
+    summaries = over_seeds("nr-uplink", IN_A_ROOM | {"tracker.duration_s": 1} | settings)
+    figures = [(each["nmse_db"], agreement(each), each["direction_error_deg"]) for each in summaries]
+    assert (np.median(figures, axis=0) < [most_db, most_excess_db, 1.5]).all()
+    assert not any(each["warnings"] for each in summaries)
 
 
 def test_follower_beats_least_squares_with_smoothing_over_frequency():

@@ -57,6 +57,10 @@ def page(browser, caplog, monkeypatch):
             run.failure = RadioError("The test is over.")
             run.flowing.set()
             run.saving.set()
+            # A paused run asks for no frame, and so would never meet the failure.
+            browser.execute_script(
+                "const it = document.getElementById('pause'); if (it?.innerText == 'Resume') it.click()"
+            )
             thread.join(60)
 
     monkeypatch.setattr(LocalLink, "receive", held_up)

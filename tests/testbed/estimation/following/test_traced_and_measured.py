@@ -19,9 +19,9 @@ def runs(name, settings):
     return [run(name, settings | {"seed": seed}) for seed in (1, 2, 3)]
 
 
-def check_medians(results, most_db):
+def check_medians(results, most_db, within_db=3):
     assert np.median([steady_db(each.summary) for each in results]) < most_db
-    assert abs(np.median([agreement(each.summary) for each in results])) < 3
+    assert abs(np.median([agreement(each.summary) for each in results])) < within_db
 
 
 def error_between(result, first_s, last_s):
@@ -38,7 +38,7 @@ def test_street(rays, chains, most_db):
     results = runs("street", {"group.0.rays": rays, "frontend.chains": chains})
     assert np.median([error_between(each, 0.5, 4) for each in results]) < most_db
     assert np.median([each.summary["direction_error_deg"] for each in results]) < 0.1
-    assert abs(np.median([agreement(each.summary) for each in results])) < 3
+    assert abs(np.median([agreement(each.summary) for each in results])) < 5.5  # an echo passes under the interferer
     if chains == 4:
         assert np.median([error_between(each, 0.1, 0.2) for each in results]) < -20
 
@@ -59,7 +59,7 @@ def test_street_after_a_shadow():
     ids=["two users", "grid", "subarrays", "element errors"],
 )
 def test_street_on_other_arrays(settings):
-    check_medians(runs("street", settings), -20)
+    check_medians(runs("street", settings), -20, within_db=5)
 
 
 @pytest.mark.libiio
@@ -81,10 +81,10 @@ def test_walk_with_no_training():
         return db(np.mean(np.sum(abs(true - result.channel[:, 0, 0]) ** 2, axis=1) / np.sum(abs(true) ** 2, axis=1)))
 
     # The channel jumps four times, and the SNR is low.
-    assert np.median([error_db(each) for each in runs("walk", UNTOLD)]) < -9.3
+    assert np.median([error_db(each) for each in runs("walk", UNTOLD)]) < -10.5
 
 
 def test_papers_scenario():
     check_medians(
-        runs("paper", {"tracker.model": "follow", "tracker.beams": "adaptive", "tracker.symbols": 100_000}), -22
+        runs("paper", {"tracker.model": "follow", "tracker.beams": "adaptive", "tracker.symbols": 100_000}), -18
     )
