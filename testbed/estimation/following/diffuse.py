@@ -17,6 +17,8 @@ from testbed.estimation.following.wavefronts import phasors
 
 _NEAREST_CELLS = 48  # to which a wave is given
 _LEAST_UNKNOWN = 1e-6  # of a cell's power, since single precision can hold no less
+_CHANCE_FALL = 1.08  # of a power in one frame, which a rise will undo
+_LEAST_KEPT = 0.8  # of what is known of a cell, when its power falls
 _SETTLING = 0.6  # share of the way by which the Doppler shifts of cells that stand still go to their centre
 _MOST_SLOPE = 3.0  # of c′ / β over c; a slow cell that is given a fast path's slope would grow to many times its size
 
@@ -95,6 +97,13 @@ class Diffuse:
         self.known += adjoint(self._by_group(gains)) @ self._by_group(gains)
         self.move(turns)
         return tones
+
+    def keep_errors(self, before: RealArray) -> None:
+        """An error is no smaller because its cell's power has fallen from `before`, so less of the cell is known."""
+        known, falls = self.known_shares(), np.maximum(before / self.spectrum.powers / _CHANCE_FALL, 1)
+        kept = ((1 - (1 - known) * falls) / known).clip(_LEAST_KEPT, 1)
+        own = np.sqrt(kept).astype(np.float32).repeat(2, axis=1).reshape(self.known.shape[:3])
+        self.known *= own[..., None] * own[..., None, :]
 
     def channel(self, ahead: float = 0.0) -> ComplexArray:
         """Return (taps, elements)."""
