@@ -13,7 +13,7 @@ from testbed.estimation.following.parameters import Parameters
 _NIS_MEMORY = 32  # blocks
 _MOST_TURN = 1.0  # radians rms in a block, beyond which a Doppler shift may be taken for its alias
 _WORTH_TELLING = 0.02  # of the run
-_MARGIN = 1.9  # of the upper limit over the predicted error, without an interferer
+_MARGIN = 2.4  # of the upper limit over the predicted error, without an interferer
 _UNSEEN = 30.0  # times its error that a channel may be stronger than its estimate, as when the user is barely held
 _CAUSES = {
     "speed": "the channel turned too far within a block. Shorten tracker.block, or leave it out",
