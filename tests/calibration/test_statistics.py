@@ -44,6 +44,7 @@ def test_blind_controller_learns_the_papers_scene_through_a_node(cli):
     [{"frontend.chains": 12}, QUICK, QUICK | {"calibration.method": "entries"}, QUICK | {"frontend.subarrays": True}],
     ids=["digital", "angles", "entries", "subarrays"],
 )
+@pytest.mark.slow
 def test_measured_covariances_are_the_scenes(settings):
     statistics = calibrate_statistics(small(), settings).statistics
     first, second = statistics.groups[0].taps

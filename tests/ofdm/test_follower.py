@@ -105,6 +105,7 @@ def test_beams_avoid_an_interferer_and_two_chains_do_not_take_it_for_several():
 
 
 @pytest.mark.parametrize(("chains", "within"), [(16, 6), (4, 40)])
+@pytest.mark.slow
 def test_a_channel_that_stands_still_and_jumps_is_learned_again(chains, within):
     def after_the_jump(random):
         follower = ChannelFollower(Geometry.line(16), chains, subcarriers_hz=OFFSETS_HZ)

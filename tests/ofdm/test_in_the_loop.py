@@ -17,6 +17,7 @@ IN_A_ROOM = {"group.0.cdl": None, "group.0.users": 1, "group.0.route_m": [[9.0, 
 IN_A_ROOM |= {"room": {"size_m": [20, 16, 5], "array_m": [1.0, 6.0, 1.0], "reflection": 0, "wavefront": "plane"}}
 
 
+@pytest.mark.slow
 def test_built_in_runs_across_zeromq_as_in_one_process_and_is_replayed_and_exported(cli):
     summary = cli("run", "nr-uplink", "--set", "tracker.duration_s=0.6", "--out", "run", "--record", "--json").json
     assert summary["nmse_db"] < -6 and not summary["warnings"] and summary["frames_received"] == 60

@@ -186,6 +186,7 @@ def test_recording_calibrates_the_array():
 
 @pytest.mark.libiio
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
+@pytest.mark.slow
 def test_emulated_phaser_follows_its_own_srs(seed):
     result = testbed.run("phaser-room", {"link.pilots": "srs", "seed": seed, "tracker.duration_s": 4})
     late = result.time_s > 1

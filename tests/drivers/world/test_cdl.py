@@ -124,6 +124,7 @@ def test_only_a_direct_path_has_a_true_direction(model, known):
 
 
 @pytest.mark.libiio
+@pytest.mark.slow
 def test_emulated_phaser_plays_a_cdl_model():
     settings = {"group.0.route_m": None, "group.0.cdl": "D", "group.0.speed_m_s": 0.01, "tracker.symbols": 25_200}
     assert testbed.run("phaser-room", settings).path_azimuth_deg[-1, 0, 0] == pytest.approx(0, abs=3)

@@ -79,6 +79,7 @@ def test_runs_on_a_radio_never_go_to_workers(monkeypatch):
     assert "No node answers" in row["error"]
 
 
+@pytest.mark.slow
 def test_sweep_works_in_a_script_with_no_main_guard(processes):
     Path("plain.py").write_text(
         "import testbed\n"
@@ -88,6 +89,7 @@ def test_sweep_works_in_a_script_with_no_main_guard(processes):
     assert processes.start(sys.executable, "plain.py").communicate(timeout=120)[0] == "[None]\n"
 
 
+@pytest.mark.slow
 def test_changed_input_or_package_is_run_again_and_the_rest_is_reused(cli, file, monkeypatch):
     def reused():
         return cli("sweep", file, "--trials", "2", "--workers", "0", "--out", "out", "--json").json["reused"]
@@ -101,6 +103,7 @@ def test_changed_input_or_package_is_run_again_and_the_rest_is_reused(cli, file,
     assert reused() == 0
 
 
+@pytest.mark.slow
 def test_edited_tracker_is_run_again_and_its_rival_is_not(processes):
     Path("study.py").write_text(
         "import mine, testbed\n"

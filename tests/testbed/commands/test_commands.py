@@ -109,6 +109,7 @@ def test_a_capture_with_new_beams_takes_fewer_round_trips_than_reading_twice_doe
     assert 16 < round_trips_per_capture() < 22  # each of 8 elements has a gain and a phase
 
 
+@pytest.mark.slow
 def test_benchmarks_rate_is_symbols_over_seconds(monkeypatch):
     workload = Workload()
     tracker, ticks = workload.exact_tracker(compiled=False), iter([10.0, 12.0])

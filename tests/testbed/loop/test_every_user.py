@@ -122,6 +122,7 @@ def test_a_group_that_is_never_found_says_so_in_the_terminal_the_report_and_the_
 
 
 @pytest.mark.parametrize("tracker", ["follow", "omp"])
+@pytest.mark.slow
 def test_several_groups_are_tracked_on_captures(tracker):
     impairments = {"dead_time_s": 0.005, "frequency_offset_hz": [300, -500, 100]}
     scene = at(-25, 10, 40, impairments=impairments, tracker={"duration_s": 0.5, "model": tracker})

@@ -96,6 +96,7 @@ def test_long_run_keeps_a_capped_and_even_sample_of_its_estimates():
     assert len(set(np.diff(result.symbol[:-1]))) == 1
 
 
+@pytest.mark.slow
 def test_nothing_piles_up_during_a_run():
     held = []
     tracemalloc.start()

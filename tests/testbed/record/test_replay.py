@@ -71,6 +71,7 @@ def test_recording_of_every_simulated_element_can_be_replayed_through_beams():
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, SIGKILL])
 @pytest.mark.posix
+@pytest.mark.slow
 def test_what_was_recorded_before_a_signal_opens_and_replays(processes, number):
     process, journal = processes.testbed("run", saved(small()), *LONG), Path("run/recording.frames.jsonl")
     wait_until(lambda: journal.exists() and journal.read_text().count("\n") > 3)

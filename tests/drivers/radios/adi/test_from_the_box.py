@@ -37,6 +37,7 @@ def test_calibration_stands_a_walker_still():
     assert abs(np.angle(response, deg=True)).max() < 3
 
 
+@pytest.mark.slow
 def test_search_that_finds_no_tone_names_its_range():
     silent = {"transmitter": None, "link.pilots": "tone", "frontend.search_carrier": True, "link.snr_db": -80}
     with pytest.raises(RadioError, match="No tone was found between"):

@@ -34,6 +34,7 @@ def test_walker_is_found_where_the_route_puts_it(cli):
     assert testbed.Result.load("run").figures()["error"].axes[1].get_xlabel() == "air time (s)"
 
 
+@pytest.mark.slow
 def test_the_predicted_error_is_near_the_true_one():
     assert abs(median(agreement, "hall", BRIEF)) < 3
 
@@ -76,6 +77,7 @@ def test_two_groups_are_followed_each_on_its_own_chains():
     assert [each["steady_measured_mse_db"] < -17 for each in groups.values()] == [True, True]
 
 
+@pytest.mark.slow
 def test_element_errors_are_learned_from_the_strong_path():
     errors = {"impairments.element_phase_deg": 10, "tracker.symbols": 400_000}
     assert testbed.run("hall", OPEN_FIELD | errors).summary["steady_measured_mse_db"] < -21  # unlearned: −15
@@ -121,6 +123,7 @@ def test_run_says_when_the_user_was_lost_and_found_again(seed):
     assert summary["steady_measured_mse_db"] < -22
 
 
+@pytest.mark.slow
 def test_payloads_come_through_about_as_with_a_known_channel():
     settings = {"data.modulation": "qpsk", "tracker.block": None, "tracker.symbols": 40_000, "link.snr_db": 15}
     summaries = over_seeds("hall", settings)
@@ -150,6 +153,7 @@ def test_lost_frames_are_predicted_across(monkeypatch):
     assert summary["frames_lost"] >= 10 and summary["steady_measured_mse_db"] < -20
 
 
+@pytest.mark.slow
 def test_plug_in_design_is_told_the_followers_doubt_and_interference():
     told = []
 
@@ -204,6 +208,7 @@ def test_what_a_run_learned_serves_the_papers_tracker(cli):
 
 
 @pytest.mark.libiio
+@pytest.mark.slow
 def test_emulated_phaser_follows_across_the_room_until_the_walk_ends():
     result = testbed.run("phaser-room", {"group.0.route_m": [[2.2, 1.2, 1.0], [2.3, 2.0, 1.0]]})
     summary = result.summary

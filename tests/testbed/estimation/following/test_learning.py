@@ -29,6 +29,20 @@ def test_a_path_that_outlives_its_fade_is_given_back_to_the_cells(cancelled):
     assert len(user.paths) == (not cancelled) and user.filter.channel() == pytest.approx(before, abs=0.02)
 
 
+def test_a_cells_error_stays_when_its_power_falls():
+    diffuse = Diffuse(cell_grid(None, 8, 1), 1, Parameters())
+    diffuse.begin(np.ones(1), 1.0)
+    for _ in range(5):
+        turns = diffuse.turns(np.ones(1))
+        jacobian, cross = diffuse.observe(10 * np.eye(8, dtype=np.complex64)[None, None], turns)
+        gains = np.linalg.inv(np.linalg.cholesky(jacobian @ cross.conj().mT + np.eye(8))) @ cross
+        diffuse.correct(np.zeros((1, 1, 8)), gains, turns[:, 0])
+    before, errors = diffuse.spectrum.powers, diffuse.errors()
+    diffuse.spectrum.lower_by(np.full(8, 0.25))
+    diffuse.keep_errors(before)
+    assert errors.max() < 0.02 and diffuse.errors() == pytest.approx(errors, rel=0.1)
+
+
 def test_a_fast_path_that_is_given_to_slow_cells_does_not_grow_in_them():
     cells = cell_grid(None, 8, 1)
     diffuse = Diffuse(cells, 1, Parameters(first_bandwidth=0.001))

@@ -75,6 +75,7 @@ def test_tracker_uses_the_weights_that_the_frame_names(paper):
 
 
 @pytest.mark.parametrize("beams", ["sequential", "adaptive"])
+@pytest.mark.slow
 def test_compiled_filter_and_designs_give_the_plain_ones_estimates(monkeypatch, beams):
     scene = small(tracker={"beams": beams, "block": 3, "symbols": 1500})
     plain = run(scene)

@@ -39,6 +39,7 @@ def test_looking_around_an_unchanged_scene_takes_a_small_share_and_finds_nothing
 
 
 @pytest.mark.parametrize("alpha", [0.995, 0.9999])
+@pytest.mark.slow
 def test_alpha_is_fitted_where_the_experiment_gives_none(alpha):
     summary = run(small(link={"alpha": None}, channel={"alpha": alpha}, tracker={"symbols": 17_000})).summary
     assert np.log(summary["fading"]["alpha"]) / np.log(alpha) == pytest.approx(1, abs=0.15)
