@@ -9,6 +9,7 @@ from testbed.estimation.following.user import User
 
 _FEWEST_ELEMENTS, _MOST_ELEMENTS = 16, 256  # on fewer, fading passes for gains, and the cells hold any error anyway
 _FLAT_BLOCKS, _TEACHING_AGE = 128, 50
+_MOST_EXPLAINING = 4  # paths
 _SPREADS = np.append(0, np.logspace(-4, -0.6, 29))[:, None]  # prior variances that are tried
 
 
@@ -87,8 +88,8 @@ class ElementGains:
         Returns whether they were taken, which outdates every estimate.
         """
         parameters = self._parameters
-        # More paths than these would explain any channel.
-        shares = np.sort(user.paths.powers)[::-1][: len(self.gains) // 8] / (user.power + 1e-300)
+        # More paths than these would explain much of any channel.
+        shares = np.sort(user.paths.powers)[::-1][: min(len(self.gains) // 8, _MOST_EXPLAINING)] / (user.power + 1e-300)
         explained = shares.max(initial=0) > parameters.teaching_share or shares.sum() > parameters.explained_share
         if not (self.learning and user.power > error) or explained:
             self._unexplained = []

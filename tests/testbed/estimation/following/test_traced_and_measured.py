@@ -88,3 +88,8 @@ def test_papers_scenario():
     check_medians(
         runs("paper", {"tracker.model": "follow", "tracker.beams": "adaptive", "tracker.symbols": 100_000}), -18
     )
+
+
+def test_unknown_phases_are_not_explained_away_by_many_paths():
+    results = runs("street", {"impairments.element_phase_deg": 180})
+    assert np.median([steady_db(each.summary) for each in results]) < -18
