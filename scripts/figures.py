@@ -99,7 +99,6 @@ def following(shared: Path) -> Iterator[Row]:
     yield "phaser-room", [partial(steady, "phaser-room", {}, fields)]
     follow = {"tracker.model": "follow", "tracker.beams": "adaptive"}
     yield "paper", [partial(steady, "paper", follow | {"tracker.symbols": 100_000}, STEADY)]
-    yield "phaser", [partial(steady, "phaser", follow, STEADY, 3)]
 
 
 def relative_error(truth: Path, experiment: Any, settings: Settings) -> str:
