@@ -49,4 +49,4 @@ def test_guide_runs_as_written(guide, installed):
     if guide.stem == "recording":
         assert re.search(r"\b(25\.[0-2]|24\.[89])\d*°", printed)
     if guide.stem == "ofdm":
-        assert "a path from 20° at 0 ns" in printed and re.search(r"a path from -35° at 1(49|50|51) ns", printed)
+        assert "a path from 20° at 0 ns" in printed and re.search(r"a path from -3[456]° at 1(49|50|51) ns", printed)

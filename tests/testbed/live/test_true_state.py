@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from selenium.common.exceptions import NoSuchWindowException
 
 import testbed
 from drivers import RadioError
@@ -58,9 +59,10 @@ def page(browser, caplog, monkeypatch):
             run.flowing.set()
             run.saving.set()
             # A paused run asks for no frame, and so would never meet the failure.
-            browser.execute_script(
-                "const it = document.getElementById('pause'); if (it?.innerText == 'Resume') it.click()"
-            )
+            with suppress(NoSuchWindowException):
+                browser.execute_script(
+                    "const it = document.getElementById('pause'); if (it?.innerText == 'Resume') it.click()"
+                )
             thread.join(60)
 
     monkeypatch.setattr(LocalLink, "receive", held_up)

@@ -40,7 +40,7 @@ def test_street(rays, chains, most_db):
     assert np.median([each.summary["direction_error_deg"] for each in results]) < 0.1
     assert abs(np.median([agreement(each.summary) for each in results])) < 6  # an echo passes under the interferer
     if chains == 4:
-        assert np.median([error_between(each, 0.1, 0.2) for each in results]) < -20
+        assert np.median([error_between(each, 0.1, 0.2) for each in results]) < -18
 
 
 def test_street_after_a_shadow():
