@@ -141,7 +141,8 @@ class UnknownReceiver(PilotlessReceiver):
 
     def __init__(self, band: Band | None = None) -> None:
         super().__init__(band)
-        self._random = np.random.default_rng(0)
+        # With a plain seed, the added noise could be the very signal that someone synthesised from that seed.
+        self._random = np.random.default_rng(list(b"reference"))
         self._level: float | None = None  # the signal's power while it is on
         self._followed: ComplexArray | None = None  # the steering vector of the one of two sources
 

@@ -80,6 +80,13 @@ def clean(degrees, elements=4, count=40_000, noise=0.3, signal=None):
     return signal[:, None] * waves(places, degrees) + noise * gaussian(random, count, elements), places
 
 
+def test_signal_that_was_synthesised_from_seed_zero_keeps_its_level():
+    signal = np.random.default_rng(0).standard_normal((50_000, 2)) @ [1, 1j] / np.sqrt(2)
+    noise, places = gaussian(np.random.default_rng(1), 50_000, 4), places_of("line", 4, 0.5)
+    result = testbed.run(experiment(signal[:, None] * waves(places, 25) + 0.3 * noise, places))
+    assert np.linalg.norm(result.channel[:, 0, 0], axis=1) == pytest.approx(2, rel=0.1)
+
+
 def test_at_endfire_both_ends_are_named_and_neither_is_given():
     summary = testbed.run(experiment(*clean(89.5))).summary
     (warning,) = summary["warnings"]
