@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
 SLOW = pytest.mark.slow
 DIGESTS = {"5760699": "3199f45925d189b3", "aa33d6c": "dba96db87521ac72", "a8396f0": "54dffdc268b2afde"}
 

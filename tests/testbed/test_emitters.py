@@ -11,6 +11,7 @@ from drivers import InputError, TestbedError
 from tests.captures import RATE_HZ, misfit_db, on_air, root_raised_cosine, sigmf
 from tests.support import SHARED, db, gaussian, kasami, ray
 
+pytestmark = pytest.mark.slow
 SAMPLES = 120_000
 TIME = np.arange(SAMPLES)
 
@@ -93,7 +94,6 @@ def test_simulated_walker_with_no_pilot_is_followed_on_a_hybrid_array(pilots):
     assert summary["direction_error_deg"] < 1
 
 
-@pytest.mark.slow
 def test_every_burst_has_a_bearing_and_a_pause_is_no_loss():
     period = 40_000
     sending = np.arange(10 * period) % period < period // 5
@@ -130,7 +130,6 @@ def from_source(pilots, channel):
 
 
 @pytest.mark.parametrize("pilots", ["kasami", "tone", "unknown"])
-@pytest.mark.slow
 def test_uncalibrated_array_is_named_and_a_recording_calibrates_it(pilots):
     errors = np.exp(1j * np.radians([0, 140, 20, -100, -130]))
     testbed.calibrate_array(experiment(from_source(pilots, errors), pilots)).save("array.npz")

@@ -16,6 +16,7 @@ from testbed.estimation.baselines.sweep import Sweep
 from testbed.report.run import run_figures
 from tests.support import as_options, saved, small
 
+pytestmark = pytest.mark.slow
 BRIEF = {"tracker.symbols": 6300, "array.elements": 16}
 
 
@@ -80,7 +81,6 @@ def test_export_to_matlab_and_csv_holds_the_runs_numbers(cli):
     assert ".mat" in cli("export", "run", "run.xls", status=2).err
 
 
-@pytest.mark.slow
 def test_exported_figures_are_a_column_wide_and_nothing_is_cut_off():
     result = testbed.run("hall", BRIEF)
     files = testbed.export(result, "figure.svg")
@@ -104,7 +104,6 @@ def test_each_tracker_takes_options_of_its_own_and_a_common_one_reaches_those_th
     assert float(rows[0]["nmse_db"]) == pytest.approx(alone) and [row["options"] for row in rows[1:]] == ["paths=2", ""]
 
 
-@pytest.mark.slow
 def test_tuning_picks_the_best_of_a_grid_on_another_seed_and_is_resumed(monkeypatch):
     seeds = []
 
@@ -137,7 +136,6 @@ def test_a_plug_in_keeps_a_name_that_was_built_in_later(monkeypatch):
 OPEN_FIELD = {"room.reflection": 0, "array.elements": 32, "tracker.duration_s": 0.15}
 
 
-@pytest.mark.slow
 def test_ekf_holds_a_single_path_and_a_phase_lock_helps_the_sweep():
     def error_db(tracker, **options):
         settings = OPEN_FIELD | {"tracker.model": tracker, "tracker.options": options}

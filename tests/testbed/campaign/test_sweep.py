@@ -12,6 +12,7 @@ from drivers import InputError
 from testbed import run, sweep
 from tests.support import free_address, gaussian, saved, small, wait_until
 
+pytestmark = pytest.mark.slow
 OVER = ("--over", "tracker.beams=geb,adaptive", "--over", "frontend.chains=2,4", "--trials", "3")
 
 
@@ -27,7 +28,6 @@ def file():
     return saved(small(link={"pilots": "pilots.npy"}, tracker={"symbols": 2000}))
 
 
-@pytest.mark.slow
 def test_results_are_the_same_here_on_local_workers_and_on_a_cluster(cli, processes, file):
     address, dask = free_address(), (sys.executable, "-m", "dask")
     quiet = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -44,7 +44,6 @@ def test_results_are_the_same_here_on_local_workers_and_on_a_cluster(cli, proces
     assert Path("here/steady_measured_mse_db.png").exists()
 
 
-@pytest.mark.slow
 def test_sweep_killed_halfway_resumes_without_repeating_a_run(cli, processes, file):
     journal = Path("killed/finished.jsonl")
     process = processes.testbed("sweep", file, *OVER, "--workers", "0", "--out", "killed")
@@ -79,7 +78,6 @@ def test_runs_on_a_radio_never_go_to_workers(monkeypatch):
     assert "No node answers" in row["error"]
 
 
-@pytest.mark.slow
 def test_sweep_works_in_a_script_with_no_main_guard(processes):
     Path("plain.py").write_text(
         "import testbed\n"
@@ -89,7 +87,6 @@ def test_sweep_works_in_a_script_with_no_main_guard(processes):
     assert processes.start(sys.executable, "plain.py").communicate(timeout=120)[0] == "[None]\n"
 
 
-@pytest.mark.slow
 def test_changed_input_or_package_is_run_again_and_the_rest_is_reused(cli, file, monkeypatch):
     def reused():
         return cli("sweep", file, "--trials", "2", "--workers", "0", "--out", "out", "--json").json["reused"]
@@ -103,7 +100,6 @@ def test_changed_input_or_package_is_run_again_and_the_rest_is_reused(cli, file,
     assert reused() == 0
 
 
-@pytest.mark.slow
 def test_edited_tracker_is_run_again_and_its_rival_is_not(processes):
     Path("study.py").write_text(
         "import mine, testbed\n"
@@ -128,7 +124,6 @@ def test_endless_duration_is_refused():
 
 
 @pytest.mark.posix
-@pytest.mark.slow
 def test_ctrl_c_at_a_terminal_prints_no_traceback():
     command = [sys.executable, "-m", "testbed", "sweep", "hall", "--trials", "200", "--workers", "2", "--out", "out"]
     journal, brief = Path("out/finished.jsonl"), ["--set", "tracker.duration_s=0.2"]

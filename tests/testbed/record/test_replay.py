@@ -12,6 +12,7 @@ from testbed import Result, replay, run
 from tests.fault_proxy import Faults, relay
 from tests.support import SIGKILL, array_capture, reference_scene, saved, serving, small, wait_until
 
+pytestmark = pytest.mark.slow
 LONG = ("--set", "tracker.symbols=99999999", "--set", "tracker.max_estimates=100000", "--record", "--out", "run")
 
 
@@ -71,7 +72,6 @@ def test_recording_of_every_simulated_element_can_be_replayed_through_beams():
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, SIGKILL])
 @pytest.mark.posix
-@pytest.mark.slow
 def test_what_was_recorded_before_a_signal_opens_and_replays(processes, number):
     process, journal = processes.testbed("run", saved(small()), *LONG), Path("run/recording.frames.jsonl")
     wait_until(lambda: journal.exists() and journal.read_text().count("\n") > 3)

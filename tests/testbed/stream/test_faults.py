@@ -15,6 +15,7 @@ from testbed.assembly.frontends import open_local
 from tests.fault_proxy import Faults, relay
 from tests.support import agreement, as_options, free_address, gone, saved, serving, small, wait_until
 
+pytestmark = pytest.mark.slow
 SCENE = small(tracker={"lookahead": 8, "symbols": 600})  # 30 frames of 20 symbols
 
 
@@ -72,7 +73,6 @@ def test_requests_are_safe_to_lose_or_repeat(copies):
         np.testing.assert_array_equal(run(SCENE, settings).channel, run(SCENE).channel)
 
 
-@pytest.mark.slow
 def test_slow_controller_loses_nothing_since_the_node_sends_only_what_is_asked_for():
     with serving(SCENE) as node:
         result = run(SCENE, node, progress=lambda symbols, _: time.sleep(4 * (symbols == 100)))
@@ -93,7 +93,6 @@ def test_missing_node_is_status_3(cli):
 
 @pytest.mark.posix
 @pytest.mark.parametrize("fate", ["killed", "frozen", "restarted"])
-@pytest.mark.slow
 def test_node_that_fails_ends_the_run_within_ten_seconds_with_its_results(processes, fate):
     file, address, failed_at = saved(SCENE), free_address(), []
     node, settings = processes.node(file, bind=address)

@@ -15,7 +15,7 @@ from drivers.radios.adi.discovery import Found, place_chips
 from testbed import calibrate_statistics, experiment_pilots, open_front_end, run
 from tests.support import as_options, db
 
-pytestmark = pytest.mark.libiio
+pytestmark = [pytest.mark.libiio, pytest.mark.slow]
 AHEAD = {"group": [{"track": True, "sectors": [[0, 0]]}], "link.snr_db": 20, "link.coherence_time_s": 1e4}
 SDR = "frontend.sdr_uri"
 
@@ -106,7 +106,6 @@ def test_pilot_is_found_50_ppm_away(emulated, name, offset_hz):
     assert front_end.receiver.lock * 750e3 == pytest.approx([offset_hz], abs=100)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "offsets_hz"), [("ad9361", (120e3, -120e3)), ("phaser", (-500e3, 420e3))])
 def test_such_an_offset_costs_under_a_decibel_and_a_half(name, offsets_hz):
     def error(settings):

@@ -9,7 +9,7 @@ from drivers.radios.adi.gates import Gates
 from drivers.radios.adi.library import load_adi
 from tests.support import db
 
-pytestmark = pytest.mark.libiio
+pytestmark = [pytest.mark.libiio, pytest.mark.slow]
 TDD = "iio-axi-tdd-0"
 STATES = [
     ("xband", "current", "none"),
@@ -65,7 +65,6 @@ def test_the_next_program_can_receive_and_transmit_on_a_fresh_pluto(emulated, fi
     assert np.shape(samples) == (2, 1024)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kit", "firmware", "leftover"), STATES)
 def test_kit_tracks_from_any_state(kit, firmware, leftover):
     summary = testbed.run(kit, state_of(firmware, leftover) | {"tracker.symbols": 30_000}).summary
@@ -166,7 +165,6 @@ def test_the_leak_is_taken_out_of_every_capture(emulated):
     assert db(power()) == pytest.approx(30 - db(8) + 3, abs=1) and db(cleaned) < -10
 
 
-@pytest.mark.slow
 def test_a_leak_stronger_than_an_element_costs_the_follower_little():
     def error_db(leak_db):
         runs = (
