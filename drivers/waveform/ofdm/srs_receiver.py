@@ -11,6 +11,7 @@ from drivers.waveform.ofdm.srs import PREFIX, Srs
 
 _OFFSET_GAIN = 0.3  # by which the frequency offset follows each measurement
 _LEAKAGE_KEPT = 0.9  # from one symbol to the next
+_LEAKAGE_EVIDENCE = 10  # a mean's power over what white noise would give it, from which it is taken off
 
 
 class _Leakage:
@@ -26,7 +27,7 @@ class _Leakage:
         self._energy = _LEAKAGE_KEPT * self._energy + np.vecdot(around.T, around.T).real
         self._count = _LEAKAGE_KEPT * self._count + len(around)
         # Other signals give a mean by chance, and more than white noise would, since they fill part of the band.
-        return self._sum / self._count * (abs(self._sum) ** 2 > 10 * self._energy)
+        return self._sum / self._count * (abs(self._sum) ** 2 > _LEAKAGE_EVIDENCE * self._energy)
 
 
 class SrsReceiver(OfdmReceiver):

@@ -15,7 +15,8 @@ _BETWEEN_DIRECTIONS = 0.6  # of a wave's power is caught on the grid at the leas
 _MOST_LOBES, _MOST_RIVALS = 3, 8
 _MOST_STEPS, _SETTLED = 6, 0.02  # radians rms across the aperture
 _LEAST_EVIDENCE = 6.0  # a power over its variance: 3.5 standard deviations
-_RESOLVING_STEPS = 34  # over which Doppler shifts are compared at the least; an old path's is better known
+_RESOLVING_STEPS = 34  # over which Doppler shifts are compared at the least
+_RESOLVING_SHARE = 1 / 8  # of a path's age, if that is longer, since an old path's shift is better known
 _FEWEST_FOR_CURVATURE = 5  # elements; on fewer it drifts unseen, and would bend the bearing
 _SURE = 0.2  # radians rms across the aperture, within which an echo must be known before it is taken off
 _UNRESOLVED = 0.25  # overlap in direction and Doppler shift, from which two paths are one wave; a sidelobe has 0.22
@@ -132,7 +133,8 @@ def hold_to_channel(
         first = int(abs(amplitudes).argmax())
         own_tap, path = int(abs(paths.profiles[:, first]).argmax()), grid.nearest_lobe(paths.shapes(states)[first, 1:])
         shape = np.append(paths.shapes(states)[first, 0] * (fronts.elements >= _FEWEST_FOR_CURVATURE), path)
-        resolved = paths.overlaps(states, step * max(paths.ages[first] / 8, _RESOLVING_STEPS))[first] < _UNRESOLVED
+        steps = max(_RESOLVING_SHARE * paths.ages[first], _RESOLVING_STEPS)
+        resolved = paths.overlaps(states, step * steps)[first] < _UNRESOLVED
         resolved &= (paths.shapes(paths.variances)[:, 1:] < (_SURE * fronts.scales[1:]) ** 2).all(axis=1)
         echoes = (amplitudes * resolved * paths.profiles[own_tap]) @ paths.vectors(states) * gains
         wave = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes)

@@ -9,7 +9,7 @@ from testbed.estimation.following.user import User
 
 _FEWEST_ELEMENTS, _MOST_ELEMENTS = 16, 256  # on fewer, fading passes for gains, and the cells hold any error anyway
 _FLAT_BLOCKS, _TEACHING_AGE = 128, 50
-_MOST_EXPLAINING = 4  # paths
+_MOST_EXPLAINING = 4  # paths, the strongest, that may show the phases to be known
 _SPREADS = np.append(0, np.logspace(-4, -0.6, 29))[:, None]  # prior variances that are tried
 
 
