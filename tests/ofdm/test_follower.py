@@ -144,6 +144,36 @@ def test_one_update_of_the_cells_is_the_textbooks_on_each_cells_own_block():
     assert energy == pytest.approx(np.vdot(innovation, np.linalg.solve(spread, innovation)).real)
 
 
+def test_moving_a_pole_changes_neither_the_estimate_nor_its_error():
+    random, cells = np.random.default_rng(0), Cells(3)
+    cells.change_modes(np.zeros((2, 0)), 2.0)
+    for _ in range(5):
+        cells.predict(1)
+        cells.update(gaussian(random, 2, 3), gaussian(random, 2, 2))
+    values, errors, poles, powers = cells.values(), cells.errors(), cells.poles.copy(), cells.powers.sum(axis=2)
+    cells._move_a_pole()
+    assert cells.values() == pytest.approx(values) and cells.errors() == pytest.approx(errors)
+    assert np.sum(cells.poles != poles) == 2 and cells.powers.sum(axis=2) == pytest.approx(powers)
+    assert np.linalg.eigvalsh(cells.covariances).min() > 0
+
+
+@pytest.mark.slow
+def test_moving_the_poles_gains_two_decibels_in_predicting_a_cluster(monkeypatch):
+    def ahead_db(random):
+        """Twenty rays in one cell turn by 0.1 to 0.3 rad a sounding."""
+        gains, dopplers_hz = gaussian(random, 20) / 20**0.5, random.uniform(3, 10, 20)
+        rays = [(gain, 20, 100e-9, doppler_hz) for gain, doppler_hz in zip(gains, dopplers_hz, strict=True)]
+        follower, missed = ChannelFollower(Geometry.line(4), chains=4, subcarriers_hz=OFFSETS_HZ), []
+        for step in range(200):
+            feed(follower, [rays], [PERIOD_S * step], random, noise=0.01)
+            missed.append(follower.frequency_response(4 * PERIOD_S) - truth(rays, (step + 4) * PERIOD_S, elements=4))
+        return db(np.mean(abs(np.array(missed[100:])) ** 2))
+
+    moving = np.median([ahead_db(np.random.default_rng(seed)) for seed in range(5)])
+    monkeypatch.setattr(Cells, "_move_a_pole", lambda self: None)
+    assert moving < np.median([ahead_db(np.random.default_rng(seed)) for seed in range(5)]) - 2
+
+
 def sounded(**more):
     return ChannelFollower(4, 2, subcarriers_hz=OFFSETS_HZ, **more)
 

@@ -14,6 +14,8 @@ _FIRST_POLES = np.append(1j * _SHIFTS - 0.2 * np.gradient(_SHIFTS), -1.5)  # the
 _FIRST_SHARES = (abs(_FIRST_POLES) + 0.03) ** -0.5  # of a new cell's power; most channels are slow
 _DAMPING = 0.001, 0.2  # the least and the most, in a step
 _POLE_RATE = 0.08
+_SPLIT_INTERVAL = 8  # soundings
+_NARROWING = 0.7  # of a pole's damping, when it is split
 _POWER_MEMORY = 60.0  # steps
 _LEAST_POWER = 0.005  # of a cell, over one look's noise; it keeps every direction worth an occasional look
 
@@ -94,6 +96,8 @@ class Cells:
         """Learn from the last update, which came so many steps after the one before. `noise` is one look's."""
         self._learn_poles(_POLE_RATE / max(steps, 1))
         self._learn_powers(noise)
+        if self._age % _SPLIT_INTERVAL == 0:
+            self._move_a_pole()
 
     def last_update(self) -> tuple[ComplexArray, ComplexArray]:
         """Return what was predicted, and the corrections, each (modes, directions)."""
@@ -106,6 +110,28 @@ class Cells:
         wanted = self.poles + rate * np.sum(corrections * predicted.conj(), axis=(0, 1)) / sizes
         damping = np.clip(-wanted.real, np.maximum(_DAMPING[0], -0.8 * self.poles.real), _DAMPING[1])
         self.poles[:-1] = (1j * wanted.imag - damping)[:-1]
+
+    def _move_a_pole(self) -> None:
+        """Merge the pole that is least missed into its neighbour, and split the one whose tones fade the most.
+
+        So the poles gather where the Doppler spectrum is, which the small steps of `_learn_poles` would take long to do.
+        """
+        poles, count = self.poles[:-1], len(self.poles)
+        known = np.sum(self._priors - self._variances(), axis=(0, 1)).clip(0)[:-1]
+        gaps = np.where(np.eye(len(poles)), np.inf, abs(poles[:, None] - poles))
+        split = np.argmax(known * -poles.real)
+        freed = np.argmin(np.where(np.arange(len(poles)) == split, np.inf, known * gaps.min(axis=1)))
+        merging, halving, difference = np.eye(count), np.eye(count), np.zeros(count)
+        merging[:, freed] = merging[:, gaps[freed].argmin()]
+        halving[[split, freed], split], difference[[split, freed]] = 0.5, (1, -1)
+        change = halving @ merging
+        self.means, self.powers, self._priors = (each @ change.T for each in (self.means, self.powers, self._priors))
+        self._evidence[..., [split, freed]] = self._evidence[..., [split]] / 2
+        # The sum of the two halves is as well known as the tone was, and their difference not at all.
+        unknown = self._priors[..., split, None, None] / 2 * np.outer(difference, difference)
+        self.covariances = change @ self.covariances @ change.T + unknown
+        damping = -poles[split].real
+        poles[[split, freed]] = 1j * poles[split].imag + damping * np.array([1j - _NARROWING, -1j - _NARROWING])
 
     def _learn_powers(self, noise: float) -> None:
         """MacKay's rule: a power is the estimate's own, over the share of it that the looks determine."""
