@@ -62,8 +62,10 @@ def test_unknown_element_phases_are_learned_on_64_elements():
 
 
 @pytest.mark.slow
-def test_scatter_on_a_calibrated_array_is_not_taken_for_unknown_phases():
-    traces = (channel(np.random.default_rng(seed), 16, 0.5, 3, echoes=0, clusters=5, direct=0) for seed in range(10))
+@pytest.mark.parametrize("speed_m_s", [0.3, 3])
+def test_scatter_on_a_calibrated_array_is_not_taken_for_unknown_phases(speed_m_s):
+    randoms = map(np.random.default_rng, range(10))
+    traces = (channel(random, 16, 0.5, speed_m_s, echoes=0, clusters=5, direct=0) for random in randoms)
     assert not any(phases_were_taken(follow(trace, {"link.snr_db": 20}).summary) for trace in traces)
 
 
