@@ -146,17 +146,14 @@ class Model:
             if (acquisition := self._acquisitions[index]) and measured[-1]:
                 acquisition.add(looks)
             try:
-                residuals, specular = np.zeros_like(own_values), np.zeros_like(channels[:, index])
                 for own, update in user.follow(looks, now):
                     channels[own, index], self.phases[own, index] = update.channels * gains, update.phases
                     energies[own] += update.energies
-                    residuals[own], specular[own] = update.residuals, update.specular
                     paths[own, index] = path_rows(user, update.path_states, paths.shape[2])
-                if user.blocks:
-                    self.elements.add(user, *user.learn(looks, residuals, now), specular, user.nis)
-            except (
-                np.linalg.LinAlgError
-            ):  # rounding has spoilt the covariance; the user shows as lost, and is sought anew
+                    beams_and_residuals = user.learn(looks.part(own), update.residuals, now)
+                    self.elements.add(user, *beams_and_residuals, update.specular, user.nis)
+            except np.linalg.LinAlgError:
+                # Rounding has spoilt the covariance. The user shows as lost, and is sought anew.
                 self.users[index] = self._new_user()
         dimensions = measured * values[0].size
         if dimensions.any():
