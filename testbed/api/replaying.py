@@ -41,7 +41,9 @@ class _ReplayLink(LocalLink):
 
 def _beam_keys(experiment: Experiment) -> dict[str, object]:
     table = experiment.tracker
-    keys = {f"tracker.{key}": getattr(table, key) for key in ("beams", "block", "lookahead", "cycle")}
+    keys = {
+        f"tracker.{key}": getattr(table, key) for key in ("beams", "block", "lookahead", "adapt_lookahead", "cycle")
+    }
     return keys | {
         "frontend.chains": experiment.frontend.chains,
         "group.chains": [group.chains for group in experiment.tracked],

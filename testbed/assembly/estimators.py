@@ -122,7 +122,12 @@ def _settle_following(experiment: Experiment, capabilities: Capabilities) -> int
             f'data.training is {training}, but tracker.model = "{experiment.tracker_name}" needs {least} for these '
             "users and taps.",
         )
-    return int(np.clip(2016 // table.block, 2, 32)) if experiment.tracker_name == "follow" else 1
+    if experiment.tracker_name != "follow":
+        return 1
+    if table.adapt_lookahead is None:
+        # Data, and a plug-in's design, need beams that match the channel as it is now.
+        table.adapt_lookahead = not (table.lookahead or experiment.data) and table.beams == "adaptive"
+    return int(np.clip(2016 // table.block, 2, 32))
 
 
 def chain_shares(experiment: Experiment, capabilities: Capabilities) -> list[slice]:

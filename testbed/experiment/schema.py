@@ -80,6 +80,7 @@ class TrackerTable(Table):
     symbols: Count | None = None
     duration_s: Annotated[float, Field(gt=0, allow_inf_nan=True)] | None = None
     lookahead: Annotated[Count, Field(le=4096)] | None = None
+    adapt_lookahead: bool | None = None
     cycle: bool = False
     long_dwell: bool = True
     estimates: Annotated[Literal["period", "block"], AnyCase] = "period"

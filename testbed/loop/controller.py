@@ -12,13 +12,13 @@ from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray
 from drivers.world.truth import Truth
 from testbed.estimation.estimator import Repetition
+from testbed.loop.lookahead import FRAME_BYTES, Lookahead
 from testbed.loop.results import Result
 from testbed.loop.session import Session
 from testbed.stream.link import Delivery, Link
 
 LARGE_FRAME_SYMBOLS = 15_750
 _ENDLESS = 1 << 62
-_FRAME_BYTES = 1 << 22
 REPEATING_FRAMES_AHEAD = 3
 
 Listener = Callable[[Frame, Truth | None], None]
@@ -39,14 +39,8 @@ class Controller:
         self._session, self._link, self._listeners, self._keep_elements = session, link, listeners, keep_elements
         table, self._block = session.experiment.tracker, session.block
         self._estimators = [member.group.estimator for member in session.members]
-        self._contiguous, lookahead = session.capabilities.contiguous, table.lookahead or 1
-        self._chains = session.members[-1].group.chains.stop
-        weights_bytes = 16 * session.capabilities.elements * self._chains
-        # The follower's cost is mostly by the frame, so it takes whole ones from a front end that can wait.
-        whole = session.experiment.tracker_name == "follow" and not session.capabilities.real_time
-        blocks = min(lookahead if whole else lookahead // 2, 16 * _FRAME_BYTES // weights_bytes)
-        self._frame_blocks = max(blocks, 1) if self._contiguous else 1
-        self._frames_ahead = min(lookahead // self._frame_blocks, 32)
+        self._contiguous, self._chains = session.capabilities.contiguous, session.members[-1].group.chains.stop
+        self._lookahead = Lookahead(session.experiment, session.capabilities, self._chains)
         self._total = self._left = table.symbols or _ENDLESS
         self._duration = (table.duration_s or np.inf) * (session.capabilities.symbol_rate_hz or 1)  # symbols of air
         self._asked: deque[tuple[int, bool]] = deque()  # the symbols of each request, and whether it is steered by hand
@@ -72,7 +66,7 @@ class Controller:
                 while (
                     not held
                     and self._left > 0
-                    and len(self._asked) < (REPEATING_FRAMES_AHEAD if self._repetition() else self._frames_ahead)
+                    and len(self._asked) < (REPEATING_FRAMES_AHEAD if self._repetition() else self._lookahead.frames)
                 ):
                     self._ask()
                 if self._asked and (frame := self._use(*self._asked.popleft())):
@@ -113,7 +107,8 @@ class Controller:
             self._left = 0
             return
         block = self._block = min(estimator.block for estimator in self._estimators)
-        symbols, stride = self._frame_blocks * block, 1 if session.experiment.data and self._contiguous else block
+        symbols = self._lookahead.frame_blocks * block
+        stride = 1 if session.experiment.data and self._contiguous else block
         if repetition:
             symbols, stride = self._repeating_frame(repetition, stride)
         symbols = int(min(symbols, self._left, np.ceil(air_left))) if self._contiguous else block
@@ -136,7 +131,7 @@ class Controller:
             stride = unit
         truth_bytes = sum(8 * int(np.prod(each.shape)) for each in self._estimators)
         width = self._chains + session.capabilities.elements * self._keep_elements
-        most = min(LARGE_FRAME_SYMBOLS, int(_FRAME_BYTES / max(8 * width, truth_bytes / stride)))
+        most = min(LARGE_FRAME_SYMBOLS, int(FRAME_BYTES / max(8 * width, truth_bytes / stride)))
         return max(most // unit, 1) * unit, stride
 
     def _receive(self) -> Delivery:
@@ -158,6 +153,8 @@ class Controller:
             for listener in self._listeners:
                 listener(frame, delivery.truth)
             session.use(frame, delivery.truth)
+            newest = [member.scorer.newest for member in session.members]
+            self._lookahead.note(len(frame.samples) // frame.block, all(each and each.found for each in newest))
             self._next_start = frame.end + self._gap
             self._left += symbols - len(frame.samples)
         self.answered += 1
