@@ -41,10 +41,10 @@ class Parameters:
     jump_model_error: float = 0.2  # of a prediction's usual power, which counts as noise in that ratio
 
     # Paths.
-    most_paths: int = 16  # for each user
+    most_paths: int = 12  # for each user
     rolloff: float = 0.35  # of the raised-cosine pulse, which spreads a path over the taps, unless the link gives it
     search_blocks: int = 238  # that are searched for a new path; a walker's Doppler shift holds about so long
-    search_interval: int = 32  # blocks between two searches
+    search_interval: int = 64  # blocks between two searches
     birth_snr: float = 16.5  # of a line over the whole search: noise passes it about once in 1,000 searches
     doppler_contrast: float = 27.0  # of a line over its neighbours in Doppler, or it is part of a fading cluster
     death_snr: float = 3.7  # a path's power over its variance, under which it is given back to the diffuse part
@@ -81,7 +81,7 @@ class Parameters:
 
     # The filter and the beams.
     dynamic_range: float = 1e-6  # of a block's power, added to its noise: no linearisation is better than that
-    most_rows: int = 128  # real measurements in one update, whose cost is cubic in them
+    most_rows: int = 192  # real measurements in one update, whose cost is cubic in them
     scan_share: float = 0.22  # of the beams, for directions that have not been looked at for long
     horizon_steps: float = 8.0  # ahead, at which a cell's error sets the worth of a look
     path_worth: float = 5.0  # of a look at a path, over one at a cell with the same error, since its gain lasts longer

@@ -15,7 +15,7 @@ from testbed.estimation.following.paths import NewPath, Paths
 from testbed.estimation.following.search import PathSearch
 from testbed.estimation.following.spectrum import Conditions
 
-_MOST_BLOCKS = 16  # in one update, over which the paths' process noise is lumped
+_MOST_BLOCKS = 32  # in one update, over which the paths' process noise is lumped
 _NIS_VALUES = 100  # over which the NIS is averaged
 
 
@@ -63,7 +63,8 @@ class User:
             self._begin(looks, now)
         most = int(np.clip(self._parameters.most_rows // (2 * chains), 1, _MOST_BLOCKS))
         while first < count:
-            some = looks.part(own := slice(first, first + min(self._length, most)))
+            updates = -(-(count - first) // most)  # that are still needed, and share the blocks evenly
+            some = looks.part(own := slice(first, first + min(self._length, -(-(count - first) // updates))))
             try:
                 update = self.filter.update(some, now)
             except Jump as jump:
