@@ -187,9 +187,11 @@ class Filter:
         paths.adopt(states[-1], paths.with_common_phase(covariance, self._captures))
         own_phases, self.time = changes[each, size + each], looks.times[-1]
         self.phase = 0.0 if self._captures else (self.phase + own_phases[-1]) % (2 * np.pi)
-        if (measured := looks.measured).any():
+        energies, measured = np.vecdot(surprises, surprises)[:, 0] / 2, looks.measured
+        if count := int(measured.sum()):
             paths.learn(corrections[measured, :size], reductions[measured, :size], now.step)
-            cells.learn(int(measured.sum()), now.step, now.look_noise, paths.powers.sum() < cells.spectrum.powers.sum())
+            nis, alone = energies.sum() / (count * taps * chains), paths.powers.sum() < cells.spectrum.powers.sum()
+            cells.learn(count, now.step, now.look_noise, nis, alone)
 
         states = states @ paths.transition(looks.ends - self.time).swapaxes(1, 2)
         on_paths, on_cells = paths.channels(states), cells.grid.sums(values_of(tones * all_turns[:, blocks:]))
@@ -197,7 +199,7 @@ class Filter:
         channels = (on_paths + on_cells.swapaxes(0, 1)) * (1 if self._captures else np.exp(1j * phases)[:, None, None])
         explained = (jacobian @ changes[:, :size, None])[..., 0] + turned * own_phases[:, None]
         residuals = (innovations + diffuse - explained).swapaxes(0, 1)
-        return Update(channels, on_paths, states, phases, np.vecdot(surprises, surprises)[:, 0] / 2, residuals)
+        return Update(channels, on_paths, states, phases, energies, residuals)
 
     def channel(self, ahead: float = 0.0) -> ComplexArray:
         """Return the estimate (taps, elements) so many symbols ahead, without the oscillator's phase."""

@@ -50,6 +50,15 @@ def test_the_oscillators_phase_is_common_to_all_paths():
     assert np.median([steady_db(follow(trace, settings | {"seed": seed}).summary) for seed in range(1, 8)]) < -18
 
 
+@pytest.mark.slow
+def test_cells_speed_up_for_echoes_that_turn_too_far_between_captures():
+    def median_db(options):
+        settings = {"tracker.duration_s": 2.5, "tracker.options": options}
+        return np.median([testbed.run("room-walking", settings | {"seed": n}).summary["nmse_db"] for n in range(1, 6)])
+
+    assert median_db({}) < median_db({"slow_nis": 1e9}) - 1
+
+
 def phases_were_taken(summary):
     return any("bearings mean nothing" in each for each in summary["warnings"])
 
