@@ -6,6 +6,7 @@ import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, decibels
 from testbed.estimation.following.grid import Grid
+from testbed.estimation.following.paths import Paths
 from testbed.estimation.following.user import User
 from testbed.estimation.following.wavefronts import Wavefronts
 
@@ -110,60 +111,75 @@ def _rival(wave: _Wave, user: User, tap: int, grid: Grid) -> RealArray | None:
     return others[evidence.argmin()] if evidence.min() < _LEAST_EVIDENCE else None
 
 
-def hold_to_channel(
-    rows: RealArray, user: User, grid: Grid, gains: ComplexArray, ahead: float, step: float, offset: RealArray
-) -> RealArray | None:
-    """Make the first of each row the best single wave of the estimate, over the array's whole field.
+def _best_waves(fronts: Wavefronts, grid: Grid, estimate: ComplexArray, start: RealArray | None) -> list[_Wave]:
+    """A wave that holds most of the estimate is its best one, with no search, unless the fit had far to climb."""
+    if start is not None:
+        wave = _fit_wave(fronts, grid, start, estimate)
+        near = (abs(wave.shape - start)[1:] < fronts.scales[1:] / 2).all()
+        if near and wave.power > _LEAST_SHARE * np.vdot(estimate, estimate).real:
+            return [wave]
+    return _strongest_waves(fronts, grid, estimate)
 
-    Cells can make up for a path that is off, or cancel one that is gone, so a path's own state is no bearing. Returns
-    the cosines of a rival direction that fits about as well, if there is one. `offset` is how far the best wave lay
-    from the path before these rows, or NaN, and is updated.
+
+def _resolved_echoes(paths: Paths, states: RealArray, first: int, step: float) -> ComplexArray:
+    """Return the channel of the paths that are well known, and clearly apart from the `first`."""
+    steps = max(_RESOLVING_SHARE * paths.ages[first], _RESOLVING_STEPS)
+    resolved = paths.overlaps(states, step * steps)[first] < _UNRESOLVED
+    resolved &= (paths.shapes(paths.variances)[:, 1:] < (_SURE * paths.wavefronts.scales[1:]) ** 2).all(axis=1)
+    return (paths.gains(states) * resolved * paths.profiles) @ paths.vectors(states)
+
+
+class Bearing:
+    """Makes the first of a user's paths the best single wave of the estimate, over the array's whole field.
+
+    Cells can make up for a path that is off, or cancel one that is gone, so a path's own state is no bearing.
     """
-    paths, fronts, states = user.paths, user.paths.wavefronts, user.paths.states
-    states = states @ paths.transition(ahead).T  # to the time of the last row
-    channel, amplitudes = user.filter.channel(ahead) * gains, paths.gains(states)
-    tap = int(np.linalg.norm(channel, axis=1).argmax())
-    rows[..., COSINES:], path, wave = (
-        grid.nearest_lobe(rows[..., COSINES:]),
-        np.full(rows.shape[2] - COSINES, np.nan),
-        None,
-    )
-    if len(paths):
-        # Echoes bend the best wave of the whole. Without those that the filter has resolved, the fit is closer.
-        first = int(abs(amplitudes).argmax())
-        own_tap, path = int(abs(paths.profiles[:, first]).argmax()), grid.nearest_lobe(paths.shapes(states)[first, 1:])
-        shape = np.append(paths.shapes(states)[first, 0] * (fronts.elements >= _FEWEST_FOR_CURVATURE), path)
-        steps = max(_RESOLVING_SHARE * paths.ages[first], _RESOLVING_STEPS)
-        resolved = paths.overlaps(states, step * steps)[first] < _UNRESOLVED
-        resolved &= (paths.shapes(paths.variances)[:, 1:] < (_SURE * fronts.scales[1:]) ** 2).all(axis=1)
-        echoes = (amplitudes * resolved * paths.profiles[own_tap]) @ paths.vectors(states) * gains
-        wave = _fit_wave(fronts, grid, shape, channel[own_tap] - echoes)
-    # A wave that holds most of the estimate is its best one, with no search, unless the fit had far to climb.
-    waves = [_fit_wave(fronts, grid, shape, channel[tap])] if wave else []
-    near = waves and (abs(waves[0].shape[1:] - path) < fronts.scales[1:] / 2).all()
-    if not (near and waves[0].power > _LEAST_SHARE * np.vdot(channel[tap], channel[tap]).real):
-        waves = _strongest_waves(fronts, grid, channel[tap])
-    if not waves:
-        rows[:] = np.nan
-        return None
-    if wave and wave.power > _LEAST_SHARE * waves[0].power and wave.scatter < waves[0].scatter:
-        tap = own_tap
-    else:
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._offset = np.full(grid.cosines.shape[1], np.nan)  # of the best wave from the path, after the last frame
+
+    def correct(self, rows: RealArray, user: User, gains: ComplexArray, ahead: float, step: float) -> RealArray | None:
+        """Change a frame's rows, which end so many symbols `ahead` of the filter.
+
+        Returns the cosines of a rival direction that fits about as well, if there is one.
+        """
+        paths, fronts, grid = user.paths, user.paths.wavefronts, self._grid
+        states, channel = paths.states @ paths.transition(ahead).T, user.filter.channel(ahead) * gains
+        tap, sizes = int(np.linalg.norm(channel, axis=1).argmax()), abs(paths.gains(states))
+        rows[..., COSINES:], start = grid.nearest_lobe(rows[..., COSINES:]), None
+        if len(paths):
+            shape = paths.shapes(states)[first := int(sizes.argmax())]
+            start = np.append(shape[0] * (fronts.elements >= _FEWEST_FOR_CURVATURE), grid.nearest_lobe(shape[1:]))
+        if not (waves := _best_waves(fronts, grid, channel[tap], start)):
+            rows[:] = np.nan
+            return None
         wave = waves[0]
-    # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
-    variances = user.error_along(wave.readers, tap) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
-    deviation, cosines = np.sqrt(variances.mean() / 2), wave.shape[1:]
-    same = (abs(rows[:, 0, COSINES:] - path) < fronts.scales[1:]).all(axis=1)  # a path just born is in no row
-    held = len(paths) and abs(amplitudes).max() ** 2 > _LEAST_SHARE**2 * wave.power
-    if held and same[-1] and (abs(cosines - path) < fronts.scales[1:]).all():
-        before = np.where(abs(offset - (cosines - path)) < fronts.scales[1:], offset, cosines - path)
-        offset[:] = cosines - path
-        offsets = np.linspace(before, offset, len(rows) + 1)[1:]
-        rows[same, 0, 2], rows[same, 0, COSINES:] = deviation, (rows[:, 0, COSINES:] + offsets)[same]
-    else:
-        offset[:] = np.nan
-        _put_first(rows, np.array([decibels(wave.power), np.nan, deviation, tap, *cosines]), fronts.scales[1:])
-    return _rival(wave, user, tap, grid)
+        if start is not None:
+            # Echoes bend the best wave of the whole. Without those that the filter has resolved, the fit is closer.
+            own_tap = int(abs(paths.profiles[:, first]).argmax())
+            alone = channel[own_tap] - _resolved_echoes(paths, states, first, step)[own_tap] * gains
+            closer = _fit_wave(fronts, grid, start, alone)
+            if closer.power > _LEAST_SHARE * wave.power and closer.scatter < wave.scatter:
+                wave, tap = closer, own_tap
+        # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
+        variances = user.error_along(wave.readers, tap) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
+        row = np.array([decibels(wave.power), np.nan, np.sqrt(variances.mean() / 2), tap, *wave.shape[1:]])
+        path = start[1:] if start is not None and sizes.max() ** 2 > _LEAST_SHARE**2 * wave.power else np.nan
+        self._write(rows, row, path, fronts.scales[1:])
+        return _rival(wave, user, tap, grid)
+
+    def _write(self, rows: RealArray, wave: RealArray, path: RealArray | float, scales: RealArray) -> None:
+        """Shift the strongest path onto the wave, smoothly over the rows. A wave that is no path's is put before it."""
+        offset = wave[COSINES:] - path
+        same = (abs(rows[:, 0, COSINES:] - path) < scales).all(axis=1)  # a path just born is in no row
+        if same[-1] and (abs(offset) < scales).all():
+            before, self._offset = np.where(abs(self._offset - offset) < scales, self._offset, offset), offset
+            offsets = np.linspace(before, offset, len(rows) + 1)[1:]
+            rows[same, 0, 2], rows[same, 0, COSINES:] = wave[2], (rows[:, 0, COSINES:] + offsets)[same]
+        else:
+            self._offset = np.nan * offset
+            _put_first(rows, wave, scales)
 
 
 def _put_first(rows: RealArray, wave: RealArray, scales: RealArray) -> None:

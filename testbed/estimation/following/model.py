@@ -9,7 +9,7 @@ from drivers.frontend import Capabilities
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from testbed.estimation.estimator import Estimates
 from testbed.estimation.following.acquisition import FINENESS, Acquisition
-from testbed.estimation.following.bearings import COSINES, DELAY, hold_to_channel, path_rows
+from testbed.estimation.following.bearings import COSINES, DELAY, Bearing, path_rows
 from testbed.estimation.following.element_gains import ElementGains
 from testbed.estimation.following.filter import Looks
 from testbed.estimation.following.grid import cell_grid, search_grid
@@ -49,7 +49,7 @@ class Model:
         self._blocks = self._refreshed_at = 0
         self._seen = self._measured = 0  # blocks, and those of them with pilots
         self.users = [self._new_user() for _ in range(users)]
-        self._bearing_offsets = np.full((users, self.users[0].paths.dimensions), np.nan)
+        self._bearings = [Bearing(self._directions) for _ in self.users] if self._directions else []
         self._fine = search_grid(self.aperture, FINENESS) if self._captures and capabilities.chains < elements else None
         self._acquisitions = [Acquisition(self._fine) if self._fine else None for _ in self.users]
         self.phases: RealArray = np.zeros((1, users))  # of the oscillators in the last frame's blocks
@@ -201,8 +201,7 @@ class Model:
         sighting = acquisition.sighting() if acquisition and user.blocks else None
         if self.health.found[index] and self._directions:
             gains = self.elements.gains * self.elements.prior.conj()
-            ahead, offset = symbol - user.filter.time, self._bearing_offsets[index]
-            rival = hold_to_channel(rows, user, self._directions, gains, ahead, now.step, offset)
+            rival = self._bearings[index].correct(rows, user, gains, symbol - user.filter.time, now.step)
             if acquisition and sighting and rival is None:
                 rival = acquisition.rival_to(rows[-1, 0, COSINES:], sighting)
             pair = (
