@@ -183,7 +183,9 @@ class ChannelFollower:
     @property
     def predicted_mse(self) -> RealArray:
         """Each user's ‖h − ĥ‖², as a sum over the taps or a mean over the subcarriers."""
-        return self._wideband.errors if self._wideband else np.einsum("klnn->k", self.error_covariance).real
+        if self._wideband:
+            return np.array([each.likely for each in self._wideband.errors])
+        return np.einsum("klnn->k", self.error_covariance).real
 
     def skip(self, symbols: int) -> None:
         """Let symbols pass unseen."""

@@ -9,12 +9,11 @@ import numpy as np
 from drivers.support.numerics import RealArray
 from testbed.estimation.estimator import Estimates, user_names
 from testbed.estimation.following.parameters import Parameters
+from testbed.estimation.following.predicted_error import UNKNOWN, PredictedError, upper_limit
 
 _NIS_MEMORY = 32  # blocks
 _MOST_TURN = 1.0  # radians rms in a block, beyond which a Doppler shift may be taken for its alias
 _WORTH_TELLING = 0.02  # of the run
-_MARGIN = 2.4  # of the upper limit over the predicted error, without an interferer
-_UNSEEN = 30.0  # times its error that a channel may be stronger than its estimate, as when the user is barely held
 _CAUSES = {
     "speed": "the channel turned too far within a block. Shorten tracker.block, or leave it out",
     "surprise": "the samples were far from its predictions. The channel may change faster than the blocks come, or "
@@ -36,8 +35,12 @@ class Health:
         self._rivals: dict[int, RealArray | None] = {}
         self.nis, self._turn, self._symbols, self._misfits = 1.0, 0.0, 0, Counter[str]()
         self._misfit_blocks = 0  # a few are the start, when the powers are still unknown
-        self.phases_unknown, self._powers = False, np.zeros(users)
-        self.errors = np.full(users, np.inf)  # predicted, ‖h − ĥ‖²
+        self.phases_unknown, self._powers, self._errors = False, [0.0] * users, [UNKNOWN] * users
+
+    @property
+    def errors(self) -> RealArray:
+        """Each user's predicted ‖h − ĥ‖²."""
+        return np.array([each.likely for each in self._errors])
 
     @property
     def acquired_at(self) -> int | None:
@@ -64,14 +67,14 @@ class Health:
             self._misfits["speed" if turn > _MOST_TURN else "surprise"] += symbols
             self._misfit_blocks += blocks
 
-    def judge(self, index: int, power: float, error: float, look_noise: float, symbol: int) -> None:
+    def judge(self, index: int, power: float, error: PredictedError, look_noise: float, symbol: int) -> None:
         """Note the power of a user's estimate and its predicted error, and decide whether the user is found."""
-        clear = bool(power > (1 if self.found[index] else self._parameters.found_snr) * (error + look_noise))
+        clear = bool(power > (1 if self.found[index] else self._parameters.found_snr) * (error.likely + look_noise))
         # An estimate overshoots as its user vanishes, so one that was lost must stand clear twice in a row.
         found = clear and (self._was_clear[index] or index not in self._found_at)
         self._was_clear[index], self._powers[index] = clear, power
         # The filter cannot see that it follows an alias, whose estimate is wrong by as much as the channel.
-        self.errors[index] = error + power * min(max(self._turn / _MOST_TURN - 1, 0), 1)
+        self._errors[index] = error.scaled(1, power * min(max(self._turn / _MOST_TURN - 1, 0), 1))
         if found != self.found[index] and index in self._found_at and index not in self._afresh:
             self._losses[index] += not found
             if self._losses[index] == 1:
@@ -85,14 +88,14 @@ class Health:
     def added_to(self, estimates: Estimates, ratios: RealArray, look_noise: float, taps: int) -> Estimates:
         """Return the estimates with each user's state, and with an upper limit of the error.
 
-        No statistic of the filter shows what an interferer hides. `ratios` are the interference's eigenvalues over the
-        floor. Each of its directions could hold an average share of the channel, less what two looks there tell.
+        `ratios` are the interference's eigenvalues over the floor.
         """
-        hiding = np.maximum(ratios - 2, 0) * look_noise
-        shares = (self._powers + _UNSEEN * np.minimum(self.errors, 1e30))[:, None] / estimates.channels.shape[3]
-        hidden = np.sum(shares * hiding / (hiding + 2 * shares / taps + 1e-300), axis=1)
-        high = float(np.mean(_MARGIN * self.errors + hidden))
-        return replace(estimates, users_found=list(self.found), user_errors=self.errors.copy(), high_error=high)
+        limits = [
+            upper_limit(error, power, ratios, look_noise * taps, estimates.channels.shape[3])
+            for error, power in zip(self._errors, self._powers, strict=True)
+        ]
+        high = float(np.mean(limits))
+        return replace(estimates, users_found=list(self.found), user_errors=self.errors, high_error=high)
 
     def fields(self, states: int, paths: int, block: int) -> dict[str, Any]:
         """Return a follower's part of the summary."""

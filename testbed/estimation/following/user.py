@@ -12,6 +12,7 @@ from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.jumps import Jump
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.paths import NewPath, Paths
+from testbed.estimation.following.predicted_error import PredictedError, error_of_cells
 from testbed.estimation.following.search import PathSearch
 from testbed.estimation.following.spectrum import Conditions
 
@@ -139,12 +140,11 @@ class User:
     def path_error_at(self, ahead: float) -> ComplexArray:
         return self.paths.error_factor(ahead, self.filter.phase_variance(ahead)) * self._gains[:, None]
 
-    def predicted_error(self, nis: float, now: Conditions) -> float:
-        """Return ‖h − ĥ‖²: the filter's own, scaled by the innovations."""
-        # A faint cell that the samples say little about owes its variance to its prior, which is mostly too large.
-        snrs = self.diffuse.spectrum.powers / now.cell_noise
-        cells = np.sum(self.cell_errors * np.maximum(self.diffuse.known_shares(), snrs / (snrs + 2)))
-        return float(self._parameters.error_scale * np.sqrt(nis) * (np.sum(abs(self.path_error) ** 2) + cells))
+    def predicted_error(self, nis: float, now: Conditions) -> PredictedError:
+        """Return the filter's own, scaled by the innovations."""
+        diffuse, scale = self.diffuse, self._parameters.error_scale * float(np.sqrt(nis))
+        cells = error_of_cells(self.cell_errors, diffuse.known_shares(), diffuse.spectrum.powers, now.cell_noise)
+        return cells.scaled(scale, scale * float(np.sum(abs(self.path_error) ** 2)))
 
     def error_along(self, rows: ComplexArray, tap: int) -> RealArray:
         """Return the variance of each of rows @ (a tap's error)."""

@@ -9,6 +9,7 @@ from drivers.frontend import Capabilities
 from drivers.support.numerics import ComplexArray, RealArray, adjoint, decibels, whitener
 from drivers.waveform.subcarriers import Subcarriers
 from testbed.estimation.following.grid import search_grid
+from testbed.estimation.following.predicted_error import UNKNOWN, PredictedError
 from testbed.estimation.setup import dft_beams
 from testbed.estimation.wideband.beams import Beams
 from testbed.estimation.wideband.noise import Noise
@@ -106,16 +107,15 @@ class WidebandModel:
         return np.array([user.response(self._steps(ahead_s)) for user in self.users])
 
     @property
-    def errors(self) -> RealArray:
-        """Each user's predicted ‖h − ĥ‖², as a mean over the subcarriers."""
+    def errors(self) -> list[PredictedError]:
+        """Each user's, as a mean over the subcarriers."""
         # Beside an interferer, a cell may be faint only because it is hidden.
-        faint = 0.0 if self.noise.ratios.any() else 2 * self.noise.floor
-        each = [user.predicted_error(faint) if user.soundings else np.inf for user in self.users]
-        return np.array(each) / len(self.subcarriers)
+        noise, share = 0.0 if self.noise.ratios.any() else self.noise.floor, 1 / len(self.subcarriers)
+        return [user.predicted_error(noise).scaled(share) if user.soundings else UNKNOWN for user in self.users]
 
     @property
     def powers(self) -> RealArray:
-        """The same of each estimate itself."""
+        """Each estimate's ‖ĥ‖², likewise."""
         return np.array([np.sum(abs(user.gain * user.cells.values()) ** 2) for user in self.users]) / len(
             self.subcarriers
         )

@@ -5,6 +5,7 @@ import numpy as np
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.subcarriers import Subcarriers
 from testbed.estimation.following.parameters import Parameters
+from testbed.estimation.following.predicted_error import PredictedError, error_of_cells
 from testbed.estimation.wideband.cells import Cells
 from testbed.estimation.wideband.delays import DelayModes
 
@@ -32,11 +33,11 @@ class WidebandUser:
         self.turns: ComplexArray = np.ones(len(subcarriers), complex)  # the last sounding's own phase and delay
         self.gain, self._usual_log_gain = 1.0, 0.0
 
-    def predicted_error(self, faint: float) -> float:
-        """Return ‖h − ĥ‖². A cell under the power `faint` owes its variance to its prior, which is mostly too large."""
+    def predicted_error(self, noise: float) -> PredictedError:
+        """Return it summed over the subcarriers. `noise` is one look's."""
         powers = self.cells.powers.sum(axis=2)
-        shares = np.maximum(1 - self.errors / powers, powers / (powers + faint / self.gain**2))
-        return float(Parameters.error_scale * self.gain**2 * np.sum(self.errors * shares))
+        cells = error_of_cells(self.errors, 1 - self.errors / powers, powers, noise / self.gain**2)
+        return cells.scaled(Parameters.error_scale * self.gain**2)
 
     def by_mode(self, steps: float = 0.0) -> ComplexArray:
         """Return the estimate (modes, elements) so many steps ahead."""

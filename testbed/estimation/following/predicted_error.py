@@ -1,0 +1,46 @@
+"""From a filter's own variances to the error that is reported, and to its upper limit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.support.numerics import RealArray
+
+_FAINT_SNR = 2.0  # of one look, at which half of an unseen cell's variance is believed
+_MARGIN = 1.5  # of the upper limit over the undiscounted error, for what the model leaves out
+_UNSEEN = 30.0  # times its error that a channel may be stronger than its estimate, as when the user is barely held
+_LOOKS = 100  # that the filter can add up in an interferer's direction
+_QUIET_RATIO = 2.0  # of an eigenvalue of the interference over the floor, up to which it hides nothing
+
+
+class PredictedError(NamedTuple):
+    """One user's ‖h − ĥ‖²."""
+
+    likely: float
+    undiscounted: float  # if every faint cell were as strong as its prior
+
+    def scaled(self, factor: float, added: float = 0.0) -> "PredictedError":
+        return PredictedError(factor * self.likely + added, factor * self.undiscounted + added)
+
+
+UNKNOWN = PredictedError(np.inf, np.inf)
+
+
+def error_of_cells(
+    errors: RealArray, known_shares: RealArray, powers: RealArray, noise: RealArray | float
+) -> PredictedError:
+    """A faint cell that the looks say little about owes its variance to its prior, which is mostly too large."""
+    believed = np.maximum(known_shares, powers / (powers + _FAINT_SNR * noise + 1e-300))
+    return PredictedError(float(np.sum(errors * believed)), float(errors.sum()))
+
+
+def upper_limit(error: PredictedError, power: float, ratios: RealArray, noise: float, elements: int) -> float:
+    """Return an error that is seldom exceeded, for an estimate of this power.
+
+    No statistic of the filter shows what an interferer hides. `ratios` are the interference's eigenvalues over the
+    floor. Each of its directions could hold an average share of the channel, less what the looks there tell. `noise`
+    is that of one look without interference, summed over the taps.
+    """
+    unresolved = np.maximum(ratios - _QUIET_RATIO, 0) * noise / _LOOKS
+    share = (power + _UNSEEN * min(error.likely, 1e30)) / elements
+    return float(_MARGIN * error.undiscounted + np.sum(share * unresolved / (share + unresolved + 1e-300)))
