@@ -151,7 +151,7 @@ def test_moving_a_pole_changes_neither_the_estimate_nor_its_error():
         cells.predict(1)
         cells.update(gaussian(random, 2, 3), gaussian(random, 2, 2))
     values, errors, poles, powers = cells.values(), cells.errors(), cells.poles.copy(), cells.powers.sum(axis=2)
-    cells._move_a_pole()
+    cells.move_a_pole()
     assert cells.values() == pytest.approx(values) and cells.errors() == pytest.approx(errors)
     assert np.sum(cells.poles != poles) == 2 and cells.powers.sum(axis=2) == pytest.approx(powers)
     assert np.linalg.eigvalsh(cells.covariances).min() > 0
@@ -170,7 +170,7 @@ def test_moving_the_poles_gains_two_decibels_in_predicting_a_cluster(monkeypatch
         return db(np.mean(abs(np.array(missed[100:])) ** 2))
 
     moving = np.median([ahead_db(np.random.default_rng(seed)) for seed in range(5)])
-    monkeypatch.setattr(Cells, "_move_a_pole", lambda self: None)
+    monkeypatch.setattr(Cells, "move_a_pole", lambda self: None)
     assert moving < np.median([ahead_db(np.random.default_rng(seed)) for seed in range(5)]) - 2
 
 

@@ -97,7 +97,7 @@ class Cells:
         self._learn_poles(_POLE_RATE / max(steps, 1))
         self._learn_powers(noise)
         if self._age % _SPLIT_INTERVAL == 0:
-            self._move_a_pole()
+            self.move_a_pole()
 
     def last_update(self) -> tuple[ComplexArray, ComplexArray]:
         """Return what was predicted, and the corrections, each (modes, directions)."""
@@ -111,10 +111,10 @@ class Cells:
         damping = np.clip(-wanted.real, np.maximum(_DAMPING[0], -0.8 * self.poles.real), _DAMPING[1])
         self.poles[:-1] = (1j * wanted.imag - damping)[:-1]
 
-    def _move_a_pole(self) -> None:
+    def move_a_pole(self) -> None:
         """Merge the pole that is least missed into its neighbour, and split the one whose tones fade the most.
 
-        So the poles gather where the Doppler spectrum is, which the small steps of `_learn_poles` would take long to do.
+        So the poles gather where the Doppler spectrum is, which their own small steps would take long to do.
         """
         poles, count = self.poles[:-1], len(self.poles)
         known = np.sum(self._priors - self._variances(), axis=(0, 1)).clip(0)[:-1]
