@@ -13,6 +13,17 @@ _MOST_MODES = 64
 _MOST_QUIET = 96  # delays at which the noise is read
 _FALSE_ALARM = 0.02  # of adding a mode, at each review
 _LEAST_NEW = 1e-5  # share of a delay's signature that must lie outside the modes
+_LEAST_SHIFT = 0.01  # the same of a mode's change, when it is delayed by a radian rms across the band
+
+
+def with_shifts(modes: ComplexArray, moving: ComplexArray, subcarriers: Subcarriers) -> ComplexArray:
+    """Extend orthonormal rows by what a small delay would make of the rows `moving`."""
+    offsets_hz = subcarriers.offsets_hz
+    shifted = moving * (offsets_hz - offsets_hz.mean()) / offsets_hz.std()
+    shifted -= shifted @ adjoint(modes) @ modes
+    sizes, axes = np.linalg.eigh(shifted @ adjoint(shifted))
+    kept = sizes > _LEAST_SHIFT
+    return np.vstack([modes, adjoint(axes[:, kept] / np.sqrt(sizes[kept])) @ shifted])
 
 
 class DelayModes:
@@ -45,7 +56,8 @@ class DelayModes:
         chance = gammainccinv(len(looks), _FALSE_ALARM / len(self._subcarriers.delays_s)) / len(looks)
         basis, noise = self._extended(looks, chance, least_noise)
         if len(old) and len(basis) < min(self._most, len(looks) // 4):
-            basis = self._with_shift(basis, old[-1])
+            # The strongest mode needs room to move by less than would stand out as a new delay.
+            basis = with_shifts(basis, old[-1:], self._subcarriers)
         amounts = looks @ adjoint(basis)
         powers, axes = np.linalg.eigh(amounts.T @ amounts.conj() / len(looks))
         # A mode is dropped well below where one is added, and only once there are looks enough to judge it by.
@@ -54,13 +66,6 @@ class DelayModes:
         self.by_delay = self._subcarriers.by_delay(self.basis)
         self._choose_quiet(float(self._subcarriers.delays_s[(powers[kept] @ abs(self.by_delay) ** 2).argmax()]))
         return self.basis.conj() @ old.T
-
-    def _with_shift(self, basis: ComplexArray, strongest: ComplexArray) -> ComplexArray:
-        """Leave room for the strongest mode to move by less than would stand out as a new delay."""
-        offsets_hz = self._subcarriers.offsets_hz
-        new = strongest * (offsets_hz - offsets_hz.mean()) / offsets_hz.std()
-        new = new - basis.conj() @ new @ basis
-        return np.vstack([basis, new / size]) if (size := np.linalg.norm(new)) > 0.1 else basis
 
     def _extended(self, looks: ComplexArray, chance: float, least_noise: float) -> tuple[ComplexArray, float]:
         """Return the modes with the new delays, by orthogonal matching pursuit, and the noise that is left."""

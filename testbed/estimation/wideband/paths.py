@@ -6,6 +6,7 @@ from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.subcarriers import Subcarriers
 from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.wavefronts import phasors
+from testbed.estimation.wideband.delays import with_shifts
 from testbed.estimation.wideband.user import WidebandUser
 
 MOST_PATHS = 8
@@ -32,7 +33,8 @@ class PathFit:
         """Return a row for each path, strongest first: power, radians a step, the cosines' deviation, the delay, and
         the cosines.
         """
-        self._basis = adjoint(self._with_shifts(user.modes.basis))
+        # On one mode alone, every delay would fit equally well.
+        self._basis = adjoint(with_shifts(user.modes.basis, user.modes.basis, self._subcarriers))
         padding = (0, self._basis.shape[1] - len(user.modes.basis)), (0, 0)
         self._estimate, errors = np.pad(user.by_mode(), padding), np.pad(user.cells.errors(), padding)
 
@@ -76,14 +78,6 @@ class PathFit:
         columns = powers / len(self._subcarriers), 2 * np.angle(later * gains.conj()), deviations
         found = places / self._scales
         return np.column_stack([*columns, found[:, 0], self._grid.nearest_lobe(found[:, 1:])])[np.argsort(-powers)]
-
-    def _with_shifts(self, modes: ComplexArray) -> ComplexArray:
-        """Add what a small delay would make of the modes. On one mode alone, every delay would fit equally well."""
-        shifted = modes * self._turns
-        shifted -= shifted @ adjoint(modes) @ modes
-        sizes, axes = np.linalg.eigh(shifted @ adjoint(shifted))
-        kept = sizes > 0.01
-        return np.vstack([modes, adjoint(axes[:, kept] / np.sqrt(sizes[kept])) @ shifted])
 
     def _over_band(self, places: RealArray) -> ComplexArray:
         return phasors(-places[:, :1] * self._turns) / np.sqrt(len(self._turns))
