@@ -11,9 +11,9 @@ def frames(settings=None):
         return [(len(step.frame.samples) // 63, step.found) for step in loop][:-1]
 
 
-def test_frames_grow_to_four_times_while_the_user_is_held():
+def test_frames_start_short_and_grow_to_four_times_while_the_user_is_held():
     blocks = [count for count, _ in frames()]
-    assert blocks[:8] == [32] * 8 and blocks == sorted(blocks) and blocks[-1] == 128
+    assert blocks[0] == 4 and blocks == sorted(blocks) and blocks[-1] == 128
 
 
 @pytest.mark.slow
