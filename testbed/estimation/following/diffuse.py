@@ -162,7 +162,7 @@ class Diffuse:
     def _nearest(self, channel: ComplexArray) -> IntArray:
         return np.argsort(-abs(self.grid.responses(channel.conj())) * self.spectrum.powers**0.5)[:, :_NEAREST_CELLS]
 
-    def learn(self, blocks: int, step: float, noise: float, nis: float, alone: bool) -> None:
+    def learn(self, blocks: int, step: float, nis: float, alone: bool) -> None:
         """Match each cell's Doppler shift and bandwidth to its estimates of c and s = c′ / β.
 
         If the model is right, s is as strong as c, and Im(s c*) is 0. `alone` says that paths hold little power.
@@ -190,13 +190,7 @@ class Diffuse:
             centre = np.vdot(weights, self.dopplers)
             shifts += (centre * (abs(centre) > self.bandwidths / 2) - self.dopplers) / self.bandwidths * _SETTLING
         self.dopplers = self.dopplers + shifts * self.bandwidths
-
-        # A faint cell shows nothing of its motion, and takes that of the others.
-        faint = np.minimum(steps / parameters.pooling_steps / (1 + 10 * powers / noise), 0.5)
-        centre = np.vdot(weights, self.dopplers)
-        usual = np.vdot(weights, np.log(np.hypot(self.dopplers - centre, self.bandwidths)))
-        self.dopplers += faint * (centre - self.dopplers)
-        wanted = self.bandwidths * np.exp(growth + faint * (usual - np.log(self.bandwidths)))
+        wanted = self.bandwidths * np.exp(growth)
         wanted = wanted.clip(parameters.least_bandwidth / step, parameters.most_bandwidth * self._pace / step)
 
         # c′ stays as it was, less what the Doppler shift now explains.

@@ -25,7 +25,6 @@ class Parameters:
     blur_steps: float = 660.0  # for power to spread to the neighbouring cells, since clusters move
     hidden_steps: float = 200.0  # for a cell under an interferer, which no look corrects, to sink to the median
     hidden_snr: float = 0.3  # of one look, under which a cell counts as hidden
-    visible_share: float = 0.007  # of the user's power; an interferer that hides more than this is not believed to
     damping: float = 0.74  # of a cell's second-order fading; near 0.7 its spectrum is flattest
     first_bandwidth: float = 0.077  # radians a step, at the start: a walker's
     least_bandwidth: float = 1e-4  # radians a step
@@ -36,7 +35,6 @@ class Parameters:
     most_pooling: float = 3.0  # by which all cells together learn their bandwidth faster than one does
     slow_nis: float = 1.2  # above which the cells are taken to fade faster than their model
     widening_gain: float = 1.5  # of their bandwidths' growth with that excess, over the rate of their other learning
-    pooling_steps: float = 200.0  # for a faint cell to take the motion of the others
     still_memory: float = 5.0  # coherence times over which the cells are averaged, to see whether they stand still
     still_pull: float = 0.2  # share of the way to that mean by which corrections must go for all bandwidths to halve
     jump_evidence: float = 7.0  # the log of the likelihood ratio at which the channel is taken to have jumped
@@ -137,6 +135,7 @@ _RETIRED_NAMES = """
 most_cells least_cells active_snr least_nis rescaling_blocks forgetting_steps most_slope lasting_lag chance_lasting
 narrowing_gain least_evidence most_power heard_memory least_level level_memory surprise_memory most_widening
 hidden_birth angle_contrast cancelling_memory inherited_share drift_memory split_nis most_error_growth
+visible_share pooling_steps
 """
 RETIRED = frozenset(_RETIRED_NAMES.split())
-_OFF_AT_ZERO = "most_paths", "doppler_contrast", "noise_rate", "visible_share", "unnulled_share", "rolloff"
+_OFF_AT_ZERO = "most_paths", "doppler_contrast", "noise_rate", "unnulled_share", "rolloff"

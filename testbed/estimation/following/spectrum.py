@@ -57,7 +57,6 @@ class PowerSpectrum:
         residuals: ComplexArray,
         shares: tuple[RealArray, RealArray],
         blocks: float,
-        user_power: float,
         now: Conditions,
     ) -> None:
         """Move each power toward what the samples show of it, or for a faint cell toward what its estimate shows.
@@ -66,9 +65,9 @@ class PowerSpectrum:
         """
         parameters = self._parameters
         faint = now.look_noise / now.cell_noise / (1 + self.powers / (parameters.faint_snr * now.look_noise))
-        noise = np.maximum(np.minimum(now.cell_noise, parameters.visible_share * user_power), now.look_noise)
         powers = (
-            self._by_samples(responses, residuals, noise) ** (1 - faint) * self._by_estimates(*shares, blocks) ** faint
+            self._by_samples(responses, residuals, now.look_noise) ** (1 - faint)
+            * self._by_estimates(*shares, blocks) ** faint
         )
         # Clusters move, so power spreads to the neighbours.
         powers += min(blocks / parameters.blur_steps, 0.5) * (powers[:, self._neighbours].mean(axis=1) - powers)
@@ -78,7 +77,7 @@ class PowerSpectrum:
         powers *= np.minimum(median / powers, 1) ** (hidden * min(blocks / parameters.hidden_steps, 0.5))
         self.powers = np.maximum(powers, parameters.power_floor * now.look_noise)
 
-    def _by_samples(self, responses: ComplexArray, residuals: ComplexArray, noise: RealArray) -> RealArray:
+    def _by_samples(self, responses: ComplexArray, residuals: ComplexArray, noise: float) -> RealArray:
         """A step of Fisher scoring, with each block counted for what it told of the cell.
 
         Noise and cells together are white in `responses` (blocks, taps, chains, cells) and in what the paths left.

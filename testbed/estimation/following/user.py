@@ -102,7 +102,7 @@ class User:
         beams, blocks = scaled @ looks.beams[:, None], measured.sum() * self._pace
         if blocks:
             before = spectrum.powers
-            spectrum.learn(scaled @ looks.responses[:, None], white, self.diffuse.shares(), blocks, self.power, now)
+            spectrum.learn(scaled @ looks.responses[:, None], white, self.diffuse.shares(), blocks, now)
             self.diffuse.keep_errors(before)
             if self._search:
                 self._search.add(looks.times[measured], beams[measured], white[measured])
