@@ -232,12 +232,18 @@ class Paths:
 
     def expect_turn(self, step: float) -> None:
         """Doubt each path's phase and speeds, as after a corner."""
-        deviations = np.zeros(self.width)
-        deviations[[_PHASE, self._doppler]] = self._parameters.corner_phase, self._parameters.corner_doppler / step
-        deviations[self._doppler + 1 : -1] = (
-            self._parameters.direction_rate_deviation * self.wavefronts.scales[1:] / step
-        )
-        self.covariance = self.covariance + np.diag(np.tile(deviations**2, len(self)))
+        self._doubt([_PHASE, self._doppler], [self._parameters.corner_phase, self._parameters.corner_doppler / step])
+        self.expect_swerve(step)
+
+    def expect_swerve(self, step: float) -> None:
+        """Doubt only how fast their directions change."""
+        deviations = self._parameters.direction_rate_deviation * self.wavefronts.scales[1:] / step
+        self._doubt(slice(self._doppler + 1, -1), deviations)
+
+    def _doubt(self, states: list[int] | slice, deviations: list[float] | RealArray) -> None:
+        variances = np.zeros(self.states.shape)
+        variances[:, states] = np.square(deviations)
+        self.covariance = self.covariance + np.diag(variances.ravel())
 
     def keep(self, kept: BoolArray) -> None:
         self._noise.keep(kept)

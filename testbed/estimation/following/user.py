@@ -32,6 +32,7 @@ class User:
         self._search = (
             PathSearch(directions, self.paths, parameters, pace) if directions and parameters.most_paths else None
         )
+        self._captures = captures
         self.nis, self.power = 1.0, 0.0  # the latter of the estimate
         # The error after the last review: the paths' as a factor (taps, elements, columns), and each cell's variance.
         self.path_error, self.cell_errors = self.paths.error_factor(0, 0), np.zeros((taps, len(cells)))
@@ -76,6 +77,9 @@ class User:
             if measured := np.count_nonzero(some.gains) * chains:
                 nis = min(update.energies.sum() / measured, 4)
                 self.nis += min(measured * self._pace / _NIS_VALUES, 1) * (nis - self.nis)
+                # A capture's phase cannot show a corner, so all that tells of one is a poor prediction.
+                if self._captures and nis > self._parameters.swerve_nis:
+                    self.paths.expect_swerve(now.step / self._pace)
             first, self._length, self.blocks = (
                 own.stop,
                 min(2 * self._length, most),

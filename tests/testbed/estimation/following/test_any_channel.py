@@ -59,6 +59,19 @@ def test_cells_speed_up_for_echoes_that_turn_too_far_between_captures():
     assert median_db({}) < median_db({"slow_nis": 1e9}) - 1
 
 
+@pytest.mark.slow
+def test_a_walker_who_zigzags_is_kept_between_captures():
+    def error_db(seed, options):
+        ahead_m = np.random.default_rng(seed).uniform(3, 5, 6)
+        route_m = [[x, 2.5 + 0.9 * (-1) ** leg, 1.0] for leg, x in enumerate(ahead_m)]
+        room = {"size_m": [7, 5, 3], "array_m": [0.4, 2.5, 1.2], "reflection": 0.1}
+        settings = {"room": room, "group.0.route_m": route_m, "tracker.duration_s": 5, "tracker.options": options}
+        return testbed.run("room-walking", settings).summary["nmse_db"]
+
+    doubting, trusting = (np.median([error_db(seed, each) for seed in range(5)]) for each in ({}, {"swerve_nis": 1e9}))
+    assert doubting < trusting - 2
+
+
 def phases_were_taken(summary):
     return any("bearings mean nothing" in each for each in summary["warnings"])
 
