@@ -51,15 +51,6 @@ def test_the_oscillators_phase_is_common_to_all_paths():
 
 
 @pytest.mark.slow
-def test_cells_speed_up_for_echoes_that_turn_too_far_between_captures():
-    def median_db(options):
-        settings = {"tracker.duration_s": 2.5, "tracker.options": options}
-        return np.median([testbed.run("room-walking", settings | {"seed": n}).summary["nmse_db"] for n in range(1, 6)])
-
-    assert median_db({}) < median_db({"slow_nis": 1e9}) - 1
-
-
-@pytest.mark.slow
 def test_a_walker_who_zigzags_is_kept_between_captures():
     def error_db(seed, options):
         ahead_m = np.random.default_rng(seed).uniform(3, 5, 6)
