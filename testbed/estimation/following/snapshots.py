@@ -59,7 +59,8 @@ def snapshots_of(
     slope_variances = np.where((counts >= 4 * size)[:, None] & np.isfinite(variances), slopes.variances, np.inf)
     measured, firsts = np.isfinite(variances[:, 0]), air_times(start, blocks, block)
     freedom = (counts - size * (1 + np.isfinite(slope_variances[:, 0]))) * measured
-    applied = weights[np.arange(blocks) % len(weights)]
+    # Rounding depends on the layout, and a replay must give what the run gave.
+    applied = np.ascontiguousarray(weights[np.arange(blocks) % len(weights)])
     white = adjoint(applied) @ applied  # what white noise at the elements becomes
     floors = _NOISE_FLOOR * np.sum(abs(heard) ** 2, axis=(1, 2)) / (np.einsum("bii->b", white).real + 1e-300)
     ends = np.minimum(firsts + block, start + count) - 1
