@@ -37,11 +37,22 @@ def feed(follower, users, times_s, random, noise=0.1, offsets_hz=OFFSETS_HZ, int
 TWO_PATHS = [(1, 20, 100e-9, 12), (0.5, -33, 700e-9, -7)]
 
 
-def test_paths_error_and_prediction_are_those_of_the_channel():
+def on_two_paths(seed):
+    """Return the follower, its steady error, and the predicted one."""
     follower = ChannelFollower(Geometry.line(16), chains=4, subcarriers_hz=OFFSETS_HZ)
-    errors, predicted = feed(follower, [TWO_PATHS], PERIOD_S * np.arange(150), np.random.default_rng(0))
-    one_look = 0.1**2 * 16 * 2 / 72 / 1.25  # least squares on all elements, told the two delays
-    assert errors[100:].mean() < one_look / 2 and abs(db(errors[100:].mean() / predicted[100:].mean())) < 4
+    errors, predicted = feed(follower, [TWO_PATHS], PERIOD_S * np.arange(150), np.random.default_rng(seed))
+    return follower, errors[100:].mean(), predicted[100:].mean()
+
+
+@pytest.mark.slow
+def test_error_on_four_chains_is_half_that_of_one_look_at_all_elements():
+    one_look = 0.1**2 * 16 * 2 / 72 / 1.25  # least squares, told the two delays
+    assert np.median([on_two_paths(seed)[1] for seed in range(21)]) < one_look / 2
+
+
+def test_paths_error_and_prediction_are_those_of_the_channel():
+    follower, error, predicted = on_two_paths(0)
+    assert abs(db(error / predicted)) < 4
     before, (paths,) = follower.frequency_response(), follower.paths
     assert paths.azimuth_deg == pytest.approx([20, -33], abs=0.2) and (paths.azimuth_std_deg < 0.3).all()
     assert paths.delay_s == pytest.approx([100e-9, 700e-9], abs=2e-9)
