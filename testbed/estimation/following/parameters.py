@@ -101,7 +101,7 @@ class Parameters:
     explained_share: float = 0.6  # of the channel's power; if the strongest paths hold more, the phases are known
 
     # Health.
-    error_scale: float = 1.27  # of the filter's own error, for what it does not model; the median over drawn scenes
+    error_scale: float = 1.1  # of the filter's own error, for what it does not model; the median over drawn scenes
     found_snr: float = 3.0  # the estimate's power over its error and a look's noise; the user is lost again under 1
     misfit_nis: float = 2.0  # above which the model is known not to fit
 

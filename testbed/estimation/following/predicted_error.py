@@ -6,8 +6,9 @@ import numpy as np
 
 from drivers.support.numerics import RealArray
 
-_FAINT_SNR = 2.0  # of one look, at which half of an unseen cell's variance is believed
-_MARGIN = 1.5  # of the upper limit over the undiscounted error, for what the model leaves out
+_FAINT_SNR = 2.0  # of one look, at which a cell counts as half seen
+_MOST_DISCOUNT = 0.8  # of the variance of a cell that is not seen at all
+_MARGIN = 1.7  # of the upper limit over the undiscounted error, for what the model leaves out
 _UNSEEN = 30.0  # times its error that a channel may be stronger than its estimate, as when the user is barely held
 _LOOKS = 100  # that the filter can add up in an interferer's direction
 _QUIET_RATIO = 2.0  # of an eigenvalue of the interference over the floor, up to which it hides nothing
@@ -30,8 +31,8 @@ def error_of_cells(
     errors: RealArray, known_shares: RealArray, powers: RealArray, noise: RealArray | float
 ) -> PredictedError:
     """A faint cell that the looks say little about owes its variance to its prior, which is mostly too large."""
-    believed = np.maximum(known_shares, powers / (powers + _FAINT_SNR * noise + 1e-300))
-    return PredictedError(float(np.sum(errors * believed)), float(errors.sum()))
+    seen = np.maximum(known_shares, powers / (powers + _FAINT_SNR * noise + 1e-300))
+    return PredictedError(float(np.sum(errors * (1 - _MOST_DISCOUNT * (1 - seen)))), float(errors.sum()))
 
 
 def upper_limit(error: PredictedError, power: float, ratios: RealArray, noise: float, elements: int) -> float:

@@ -4,7 +4,6 @@ import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
 from drivers.waveform.subcarriers import Subcarriers
-from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.predicted_error import PredictedError, error_of_cells
 from testbed.estimation.wideband.cells import Cells
 from testbed.estimation.wideband.delays import DelayModes
@@ -16,6 +15,7 @@ _DIRECTION_MEMORY = 150.0  # soundings
 _LEAST_COHERENCE = 0.3  # of two directions, under which they are left apart; chance gives as much
 _DRIFT_GAIN = 0.15
 _LONGEST_DRIFT = 4.0  # steps; a longer pause says little of where the user went
+_ERROR_SCALE = 1.4  # of the filter's own error, for what it does not model; the median over drawn cells
 _GAIN_MEMORY = 20  # soundings; a slower change of gain is the channel's
 _GAIN_VARIANCE = 0.1  # of a sounding's own gain, against which the prediction's relative error is weighed
 
@@ -37,7 +37,7 @@ class WidebandUser:
         """Return it summed over the subcarriers. `noise` is one look's."""
         powers = self.cells.powers.sum(axis=2)
         cells = error_of_cells(self.errors, 1 - self.errors / powers, powers, noise / self.gain**2)
-        return cells.scaled(Parameters.error_scale * self.gain**2)
+        return cells.scaled(_ERROR_SCALE * self.gain**2)
 
     def by_mode(self, steps: float = 0.0) -> ComplexArray:
         """Return the estimate (modes, elements) so many steps ahead."""
