@@ -20,6 +20,7 @@ _LEAST_UNKNOWN = 1e-6  # of a cell's power, since single precision can hold no l
 _CHANCE_FALL = 1.08  # the factor by which a power may fall in one frame by chance alone
 _LEAST_KEPT = 0.8  # of what is known of a cell, when its power falls
 _SETTLING = 0.6  # share of the way by which the Doppler shifts of cells that stand still go to their centre
+_MOST_EXCESS = 2.0  # of the NIS; more is one outlier's
 _MOST_SLOPE = 3.0  # of c′ / β over c; a slow cell that is given a fast path's slope would grow to many times its size
 
 
@@ -161,7 +162,7 @@ class Diffuse:
     def _nearest(self, channel: ComplexArray) -> IntArray:
         return np.argsort(-abs(self.grid.responses(channel.conj())) * self.spectrum.powers**0.5)[:, :_NEAREST_CELLS]
 
-    def learn(self, blocks: int, step: float, alone: bool) -> None:
+    def learn(self, blocks: int, step: float, nis: float, alone: bool) -> None:
         """Match each cell's Doppler shift and bandwidth to its estimates of c and s = c′ / β.
 
         If the model is right, s is as strong as c, and Im(s c*) is 0. `alone` says that paths hold little power.
@@ -182,6 +183,8 @@ class Diffuse:
         growth = rates * (slope_shown - shown * np.minimum(slope_known / known, 1))
         # The cells share a user, so they also learn together.
         growth += np.vdot(weights, growth) * min(np.vdot(weights, weights) ** -0.5 - 1, parameters.most_pooling)
+        # When a user who stood still moves again, the innovations show it long before the slopes do.
+        growth += parameters.widening_gain * rate * min(max(nis - parameters.slow_nis, 0), _MOST_EXCESS)
         if alone and self._stands_still(values, known, blocks * step, weights):
             growth -= 1
             centre = np.vdot(weights, self.dopplers)

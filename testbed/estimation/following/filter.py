@@ -190,7 +190,8 @@ class Filter:
         energies, measured = np.vecdot(surprises, surprises)[:, 0] / 2, looks.measured
         if count := int(measured.sum()):
             paths.learn(corrections[measured, :size], reductions[measured, :size], now.step)
-            cells.learn(count, now.step, alone=paths.powers.sum() < cells.spectrum.powers.sum())
+            nis = 1.0 if self._captures else energies.sum() / (count * taps * chains)  # one capture's is mostly chance
+            cells.learn(count, now.step, nis, alone=paths.powers.sum() < cells.spectrum.powers.sum())
 
         states = states @ paths.transition(looks.ends - self.time).swapaxes(1, 2)
         on_paths, on_cells = paths.channels(states), cells.grid.sums(values_of(tones * all_turns[:, blocks:]))

@@ -33,6 +33,8 @@ class Parameters:
     fades_memory: float = 6.0  # or so many of its coherence times, 1 / bandwidth, if that is longer
     doppler_gain: float = 3.0  # of learning a cell's Doppler shift, over that of its bandwidth; a car's must be caught
     most_pooling: float = 3.0  # by which all cells together learn their bandwidth faster than one does
+    slow_nis: float = 1.2  # above which the cells are taken to fade faster than their model
+    widening_gain: float = 1.5  # of their bandwidths' growth with that excess, over the rate of their other learning
     still_memory: float = 5.0  # coherence times over which the cells are averaged, to see whether they stand still
     still_pull: float = 0.2  # share of the way to that mean by which corrections must go for all bandwidths to halve
     jump_evidence: float = 7.0  # the log of the likelihood ratio at which the channel is taken to have jumped
