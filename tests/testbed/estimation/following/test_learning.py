@@ -11,6 +11,7 @@ from testbed.estimation.following.jumps import Jump, JumpWatch
 from testbed.estimation.following.oscillator import Oscillator
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.paths import NewPath
+from testbed.estimation.following.predicted_error import PredictedError, upper_limit
 from testbed.estimation.following.spectrum import Conditions
 from testbed.estimation.following.user import User
 from tests.support import gaussian
@@ -73,3 +74,12 @@ def test_a_jump_is_seen_soon_at_any_snr_and_never_in_noise(size):
     with pytest.raises(Jump) as seen:
         watch.check(predictions, new - predictions + gaussian(random, 32, 2), 1e9)
     assert seen.value.block < 16 and not seen.value.only_turned
+
+
+def test_upper_limit_grows_with_the_interferer_up_to_an_average_share_of_what_could_be_there():
+    error, power, elements = PredictedError(likely=0.01, undiscounted=0.02), 1.0, 16
+    quiet, weak, strong, endless = (
+        upper_limit(error, power, np.array([ratio]), 1e-3, elements) for ratio in (1, 10, 1e3, 1e12)
+    )
+    assert error.undiscounted < quiet < weak < 1.2 * quiet < strong < endless
+    assert power / elements < endless - quiet < 1.2 * power / elements
