@@ -123,7 +123,7 @@ class Textbook:
 @pytest.fixture
 def no_learning(monkeypatch):
     for part in (Paths, Diffuse, Oscillator):
-        monkeypatch.setattr(part, "learn", lambda *_: None)
+        monkeypatch.setattr(part, "learn", lambda *_, **__: None)
 
 
 @pytest.mark.parametrize("array", ARRAYS)
