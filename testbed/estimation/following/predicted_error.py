@@ -7,7 +7,7 @@ import numpy as np
 from drivers.support.numerics import RealArray
 
 _FAINT_SNR = 2.0  # of one look, at which a cell counts as half seen
-_MOST_DISCOUNT = 0.8  # of the variance of a cell that is not seen at all
+_MOST_DISCOUNT = 0.85  # of the variance of a cell that is not seen at all
 _MARGIN = 1.4  # of the upper limit over the undiscounted error, for what the model leaves out
 _UNSEEN = 10.0  # times its error that a channel may be stronger than its estimate, as when the user is barely held
 _STEADY_LOOKS, _FADING_LOOKS = 100, 2  # that the filter can add up in an interferer's direction
