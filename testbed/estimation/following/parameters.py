@@ -53,7 +53,7 @@ class Parameters:
     corner_model_error: float = 0.0025  # of a prediction's usual power, which counts as noise in that test
     corner_phase: float = 0.3  # radians, by which each path is then in doubt
     corner_doppler: float = 0.1  # radians a step, likewise
-    swerve_nis: float = 3.0  # of one capture, above which the paths' angular speeds are doubted as at birth
+    swerve_nis: float = 4.0  # of one capture, above which the paths' angular speeds are doubted as at birth
     # Process noise at birth, as variances a step. Angles and curvature are in radians rms across the aperture, and
     # amplitudes are relative. They suit a walker, and each is then learned.
     amplitude_noise: float = 2.3e-5

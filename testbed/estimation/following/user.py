@@ -17,7 +17,7 @@ from testbed.estimation.following.search import PathSearch
 from testbed.estimation.following.spectrum import Conditions
 
 _MOST_BLOCKS = 32  # in one update, over which the paths' process noise is lumped
-_NIS_VALUES = 100  # over which the NIS is averaged
+_NIS_VALUES, _MOST_NIS = 100, 4.0  # over which the NIS is averaged, and the most that one update counts for
 
 
 class User:
@@ -75,8 +75,8 @@ class User:
                     self._recover(jump, now)
                 continue
             if measured := np.count_nonzero(some.gains) * chains:
-                nis = min(update.energies.sum() / measured, 4)
-                self.nis += min(measured * self._pace / _NIS_VALUES, 1) * (nis - self.nis)
+                nis = update.energies.sum() / measured
+                self.nis += min(measured * self._pace / _NIS_VALUES, 1) * (min(nis, _MOST_NIS) - self.nis)
                 # A capture's phase cannot show a corner, so all that tells of one is a poor prediction.
                 if self._captures and nis > self._parameters.swerve_nis:
                     self.paths.expect_swerve(now.step / self._pace)
