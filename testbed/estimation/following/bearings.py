@@ -171,7 +171,7 @@ class Bearing:
 
     def _write(self, rows: RealArray, wave: RealArray, path: RealArray | float, scales: RealArray) -> None:
         """Shift the strongest path onto the wave, smoothly over the rows. A wave that is no path's is put before it."""
-        offset = wave[COSINES:] - path
+        offset = wave[COSINES:] - rows[-1, 0, COSINES:]  # not the path's own, which a review may have moved since
         same = np.asarray((abs(rows[:, 0, COSINES:] - path) < scales).all(axis=1))  # a path just born is in no row
         if same[-1] and (abs(offset) < scales).all():
             before, self._offset = np.where(abs(self._offset - offset) < scales, self._offset, offset), offset
