@@ -66,8 +66,12 @@ class _Forecast(NamedTuple):
     truths: list[ComplexArray]  # empty until that time has come
 
 
-def _late(rows: Any) -> RealArray:
-    return np.array(rows)[len(rows) // 5 :]
+def _weights(symbols: list[int]) -> RealArray:
+    """Frames differ in length, so each moment counts for the time since the one before. The first fifth is left out."""
+    spans = np.diff(symbols).clip(1) if len(symbols) > 1 else np.ones(1)
+    spans = np.append(spans[0], spans)[: len(symbols)]
+    late = spans * (5 * np.cumsum(spans) > spans.sum())
+    return late / late.sum()
 
 
 class Rates:
@@ -128,12 +132,13 @@ class Rates:
         ours, beams = zip(
             *(self._rates(each.channels, each.truths, each.interference) for each in moments), strict=True
         )
-        known = [self._rates(each.truths, each.truths, each.interference)[0] for each in moments[len(moments) // 5 :]]
-        rates, rank = _late(ours).mean(axis=0), max(each.interference.shape[1] for each in moments)
+        known = [self._rates(each.truths, each.truths, each.interference)[0] for each in moments]
+        weights = _weights([each.symbol for each in moments])
+        rates, rank = weights @ np.array(ours), max(each.interference.shape[1] for each in moments)
         fields = {
             "sinr_db": decibels(2 ** rates.mean() - 1),
             "sum_rate": rates.sum(),
-            "known_sum_rate": np.sum(known) / len(known),
+            "known_sum_rate": np.sum(weights @ np.array(known)),
         }
         arrays = self._by_group(moments, rate_channel="channels", rate_true_channel="truths")
         factors = [np.pad(each.interference, ((0, 0), (0, rank - each.interference.shape[1]))) for each in moments]
@@ -148,14 +153,15 @@ class Rates:
         names = "ahead_nmse_db", "downlink_sum_rate", "held_nmse_db", "held_downlink_sum_rate"
         if not (forecasts := [each for each in self._forecasts.items if each.truths]):
             return dict.fromkeys(names), []
-        late, values = forecasts[len(forecasts) // 5 :], []
-        power = sum(np.sum(abs(truth) ** 2, dtype=float) for each in late for truth in each.truths)
+        weights, values = _weights([each.symbol for each in forecasts]), []
+        late, weights = [each for each, weight in zip(forecasts, weights, strict=True) if weight], weights[weights > 0]
+        power = weights @ [sum(np.sum(abs(truth) ** 2, dtype=float) for truth in each.truths) for each in late]
         for kind in ("predicted", "held"):
             pairs = [(getattr(each, kind), each.truths) for each in late]
-            error = sum(self._error(*each) for pair in pairs for each in zip(*pair, strict=True))
+            error = weights @ [sum(map(self._error, *pair)) for pair in pairs]
             values += [
                 decibels(error / max(power, 1e-300)),
-                np.mean([self._rates(*pair, None)[0].sum() for pair in pairs]),
+                weights @ [self._rates(*pair, None)[0].sum() for pair in pairs],
             ]
         arrays = self._by_group(forecasts, ahead_channel="predicted", held_channel="held", ahead_true_channel="truths")
         arrays[0]["ahead_symbol"] = np.array([each.symbol for each in forecasts])

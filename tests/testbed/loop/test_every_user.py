@@ -87,14 +87,17 @@ def test_scores_ahead_follow_from_the_stored_results_and_prediction_beats_holdin
     }
     result = testbed.run("hall", settings | {"tracker.ahead_s": 0.002, "tracker.duration_s": 0.25}, out="run")
     stored, summary = np.load("run/estimates.npz"), result.summary
-    late = slice(len(stored["ahead_symbol"]) // 5, None)
+    spans = np.diff(stored["ahead_symbol"], prepend=2 * stored["ahead_symbol"][0] - stored["ahead_symbol"][1])
+    late = np.cumsum(spans) > spans.sum() / 5
+    assert spans.max() > 10 * spans.min()
     true = stored["ahead_true_channel"][late, :, 0]
     between = [np.interp(stored["ahead_symbol"][late], result.symbol, each) for each in result.true_channel[:, 0, 0].T]
     assert true[:, 0] == pytest.approx(np.transpose(between), abs=1e-4)
     for kind, rate in (("ahead", "downlink_sum_rate"), ("held", "held_downlink_sum_rate")):
         ours, snr = stored[f"{kind}_channel"][late, :, 0], 10**2.5
         assert summary[f"{kind}_nmse_db"] == pytest.approx(
-            db(np.sum(abs(ours - true) ** 2) / np.sum(abs(true) ** 2)), abs=0.01
+            db(np.divide(*(spans[late] @ np.sum(abs(each) ** 2, axis=(1, 2)) for each in (ours - true, true)))),
+            abs=0.01,
         )
         precoders = np.linalg.solve(
             ours.swapaxes(1, 2) @ ours.conj() + np.eye(4) / snr, ours.swapaxes(1, 2).astype(complex)
@@ -102,7 +105,7 @@ def test_scores_ahead_follow_from_the_stored_results_and_prediction_beats_holdin
         heard = snr * abs(true.conj() @ (precoders / np.linalg.norm(precoders, axis=1, keepdims=True))) ** 2
         own = np.einsum("tkk->tk", heard)
         assert summary[rate] == pytest.approx(
-            np.log2(1 + own / (heard.sum(axis=2) - own + 1)).sum(axis=1).mean(), rel=1e-3
+            np.average(np.log2(1 + own / (heard.sum(axis=2) - own + 1)).sum(axis=1), weights=spans[late]), rel=1e-3
         )
     assert summary["ahead_nmse_db"] < summary["held_nmse_db"] - 6
     # What the held estimate misses is mostly each user's common phase, which costs a precoder nothing.
