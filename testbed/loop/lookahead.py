@@ -5,7 +5,7 @@ from testbed.experiment.schema import Experiment
 
 FRAME_BYTES = 1 << 22
 _MOST_FRAMES = 32  # that are asked for at once
-_FIRST_BLOCKS = 4
+_FIRST_BLOCKS = 4  # in a frame, at the start
 _MOST_GROWTH = 4  # of a frame, over its usual length
 _FRAMES_OF_AGE = 6  # a frame is so many times shorter than the time for which the users have been followed
 

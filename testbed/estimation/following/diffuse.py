@@ -17,10 +17,10 @@ from testbed.estimation.following.wavefronts import phasors
 
 _NEAREST_CELLS = 48  # to which a wave is given
 _LEAST_UNKNOWN = 1e-6  # of a cell's power, since single precision can hold no less
-_CHANCE_FALL = 1.08  # the factor by which a power may fall in one frame by chance alone
+_CHANCE_FALL = 1.08  # the factor by which a power may fall in one update by chance alone
 _LEAST_KEPT = 0.8  # of what is known of a cell, when its power falls
 _SETTLING = 0.6  # share of the way by which the Doppler shifts of cells that stand still go to their centre
-_MOST_EXCESS = 2.0  # of the NIS; more is one outlier's
+_MOST_EXCESS = 2.0  # of the NIS over `slow_nis` that counts, so that one outlier cannot widen the cells far
 _MOST_SLOPE = 3.0  # of c′ / β over c; a slow cell that is given a fast path's slope would grow to many times its size
 
 

@@ -145,7 +145,7 @@ class User:
         return self.paths.error_factor(ahead, self.filter.phase_variance(ahead)) * self._gains[:, None]
 
     def predicted_error(self, nis: float, now: Conditions) -> PredictedError:
-        """Return the filter's own, scaled by the innovations."""
+        """Return the filter's own error, scaled by the innovations."""
         diffuse, scale = self.diffuse, self._parameters.error_scale * float(np.sqrt(nis))
         cells = error_of_cells(self.cell_errors, diffuse.known_shares(), diffuse.spectrum.powers, now.cell_noise)
         return cells.scaled(scale, scale * float(np.sum(abs(self.path_error) ** 2)))

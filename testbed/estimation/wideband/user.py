@@ -34,7 +34,7 @@ class WidebandUser:
         self.gain, self._usual_log_gain = 1.0, 0.0
 
     def predicted_error(self, noise: float) -> PredictedError:
-        """Return it summed over the subcarriers. `noise` is one look's."""
+        """Return the error, summed over the subcarriers. `noise` is one look's."""
         powers = self.cells.powers.sum(axis=2)
         cells = error_of_cells(self.errors, 1 - self.errors / powers, powers, noise / self.gain**2)
         return cells.scaled(_ERROR_SCALE * self.gain**2)
