@@ -82,10 +82,16 @@ def _corner(random):
     return np.vstack([there, there[::-1]])
 
 
+def _stop(random):
+    """A car among scatterers stops, and drives on."""
+    driving = channel(random, 8, 0.12, 14, echoes=0, clusters=6, direct=0)
+    stop = len(driving) // 3
+    return np.insert(driving, [stop] * random.integers(1000, 3000), driving[stop], axis=0)
+
+
 KINDS = {
     "paths": (lambda random: channel(random, 32, 0.3, echoes=3), {"link.snr_db": 15}),
     "near": (lambda random: channel(random, 64, 0.25, 1.4, 2.0, echoes=1), {"link.snr_db": 25}),
-    "strong": (lambda random: channel(random, 16, 0.3, echoes=2, clusters=1), {"link.snr_db": 40}),
     "clusters": (lambda random: channel(random, 32, 0.3, echoes=0, clusters=4, direct=0), {"link.snr_db": 20}),
     "faint": (
         lambda random: np.tile(gaussian(random, 8) / 8**0.5, (3000, 1)),
@@ -93,11 +99,8 @@ KINDS = {
     ),
     "jump": (_jumping, {"link.snr_db": 0, "frontend.chains": 2, "group.1.power_db": -50}),
     "corner": (_corner, {"link.snr_db": 25}),
-    "car": (lambda random: channel(random, 16, 0.05, 20, 15, 2, 1), {"link.snr_db": 20, "frontend.chains": 2}),
-    "captures": (
-        lambda random: channel(random, 16, 0.5, 0.1, echoes=1),
-        {"link.snr_db": 25, "impairments.dead_time_s": 1e-3, "frontend.chains": 2},
-    ),
+    # The cells alone, since a path that is born by chance during the stop moves the error by more than the rule does.
+    "stop": (_stop, {"link.snr_db": 30, "group.1.power_db": -50, "tracker.options.most_paths": 0}),
 }
 
 

@@ -92,6 +92,7 @@ def test_scatter_on_a_calibrated_array_is_not_taken_for_unknown_phases(speed_m_s
         ("faint", {"still_pull": 1e9}),
         ("jump", {"jump_evidence": 1e9}),
         ("corner", {"corner_deviations": 1e9}),
+        ("stop", {"slow_nis": 1e9}),
     ],
     ids=lambda each: each if isinstance(each, str) else next(iter(each)),
 )
