@@ -41,6 +41,11 @@ class Looks:
         """A block of data tells nothing, and must not count as time to learn in."""
         return np.asarray(self.gains.any(axis=1))
 
+    @property
+    def count(self) -> int:
+        """Of the values that were measured."""
+        return int(np.count_nonzero(self.gains)) * self.values.shape[2]
+
     def part(self, own: slice) -> "Looks":
         return Looks(*(values[own] for values in vars(self).values()))
 
@@ -55,6 +60,7 @@ class Update:
     phases: RealArray  # of the oscillator, or of a capture
     energies: RealArray  # of the whitened innovations
     residuals: ComplexArray  # the values, less the paths
+    nis: float  # of all the blocks together
 
 
 def _inverse_root(covariance: np.ndarray) -> np.ndarray:
@@ -188,10 +194,11 @@ class Filter:
         own_phases, self.time = changes[each, size + each], looks.times[-1]
         self.phase = 0.0 if self._captures else (self.phase + own_phases[-1]) % (2 * np.pi)
         energies, measured = np.vecdot(surprises, surprises)[:, 0] / 2, looks.measured
+        nis = float(energies.sum()) / max(looks.count, 1)
         if count := int(measured.sum()):
             paths.learn(corrections[measured, :size], reductions[measured, :size], now.step)
-            nis = 1.0 if self._captures else energies.sum() / (count * taps * chains)  # one capture's is mostly chance
-            cells.learn(count, now.step, nis, alone=paths.powers.sum() < cells.spectrum.powers.sum())
+            alone = paths.powers.sum() < cells.spectrum.powers.sum()
+            cells.learn(count, now.step, 1.0 if self._captures else nis, alone)  # one capture's NIS is mostly chance
 
         states = states @ paths.transition(looks.ends - self.time).swapaxes(1, 2)
         on_paths, on_cells = paths.channels(states), cells.grid.sums(values_of(tones * all_turns[:, blocks:]))
@@ -199,7 +206,7 @@ class Filter:
         channels = (on_paths + on_cells.swapaxes(0, 1)) * (1 if self._captures else np.exp(1j * phases)[:, None, None])
         explained = (jacobian @ changes[:, :size, None])[..., 0] + turned * own_phases[:, None]
         residuals = (innovations + diffuse - explained).swapaxes(0, 1)
-        return Update(channels, on_paths, states, phases, energies, residuals)
+        return Update(channels, on_paths, states, phases, energies, residuals, nis)
 
     def channel(self, ahead: float = 0.0) -> ComplexArray:
         """Return the estimate (taps, elements) so many symbols ahead, without the oscillator's phase."""

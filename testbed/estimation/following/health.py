@@ -74,7 +74,7 @@ class Health:
         found = clear and (self._was_clear[index] or index not in self._found_at)
         self._was_clear[index], self._powers[index] = clear, power
         # The filter cannot see that it follows an alias, whose estimate is wrong by as much as the channel.
-        self._errors[index] = error.scaled(1, power * min(max(self._turn / _MOST_TURN - 1, 0), 1))
+        self._errors[index] = error.plus(power * min(max(self._turn / _MOST_TURN - 1, 0), 1))
         if found != self.found[index] and index in self._found_at and index not in self._afresh:
             self._losses[index] += not found
             if self._losses[index] == 1:

@@ -187,7 +187,7 @@ class Model:
                 self.speed.note_paths(user.paths.powers, dopplers, user.power)
             if user.blocks:
                 user.review(now, elements.gains, symbol - user.filter.time, channels[index])
-            error = user.predicted_error(self.health.nis, now).scaled(1, elements.error * user.power)
+            error = user.predicted_error(self.health.nis, now).plus(elements.error * user.power)
             self.health.judge(index, user.power, error, now.look_noise, symbol)
             self._give_bearings(index, paths[:, index], symbol, now)
         strongest_user, error = max(zip(self.users, self.health.errors, strict=True), key=lambda each: each[0].power)

@@ -20,8 +20,11 @@ class PredictedError(NamedTuple):
     likely: float
     undiscounted: float  # if every faint cell were as strong as its prior
 
-    def scaled(self, factor: float, added: float = 0.0) -> "PredictedError":
-        return PredictedError(factor * self.likely + added, factor * self.undiscounted + added)
+    def scaled(self, factor: float) -> "PredictedError":
+        return PredictedError(factor * self.likely, factor * self.undiscounted)
+
+    def plus(self, error: float) -> "PredictedError":
+        return PredictedError(self.likely + error, self.undiscounted + error)
 
 
 UNKNOWN = PredictedError(np.inf, np.inf)

@@ -74,12 +74,10 @@ class User:
                 if not jump.block:
                     self._recover(jump, now)
                 continue
-            if measured := np.count_nonzero(some.gains) * chains:
-                nis = update.energies.sum() / measured
-                self.nis += min(measured * self._pace / _NIS_VALUES, 1) * (min(nis, _MOST_NIS) - self.nis)
-                # A capture's phase cannot show a corner, so all that tells of one is a poor prediction.
-                if self._captures and nis > self._parameters.swerve_nis:
-                    self.paths.expect_swerve(now.step / self._pace)
+            self.nis += min(some.count * self._pace / _NIS_VALUES, 1) * (min(update.nis, _MOST_NIS) - self.nis)
+            # A capture's phase cannot show a corner, so all that tells of one is a poor prediction.
+            if self._captures and some.count and update.nis > self._parameters.swerve_nis:
+                self.paths.expect_swerve(now.step / self._pace)
             first, self._length, self.blocks = (
                 own.stop,
                 min(2 * self._length, most),
@@ -148,7 +146,7 @@ class User:
         """Return the filter's own error, scaled by the innovations."""
         diffuse, scale = self.diffuse, self._parameters.error_scale * float(np.sqrt(nis))
         cells = error_of_cells(self.cell_errors, diffuse.known_shares(), diffuse.spectrum.powers, now.cell_noise)
-        return cells.scaled(scale, scale * float(np.sum(abs(self.path_error) ** 2)))
+        return cells.scaled(scale).plus(scale * float(np.sum(abs(self.path_error) ** 2)))
 
     def error_along(self, rows: ComplexArray, tap: int) -> RealArray:
         """Return the variance of each of rows @ (a tap's error)."""
