@@ -1,6 +1,7 @@
 """Whether each user is found, how large its error is, and whether the model fits."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 from drivers.support.numerics import RealArray
 from testbed.estimation.estimator import Estimates, user_names
 from testbed.estimation.following.parameters import Parameters
-from testbed.estimation.following.predicted_error import UNKNOWN, PredictedError, upper_limit
+from testbed.estimation.following.predicted_error import UNKNOWN, PredictedError, may_exceed, upper_limit
 
 _NIS_MEMORY = 32  # blocks
 _MOST_TURN = 1.0  # radians rms in a block, beyond which a Doppler shift may be taken for its alias
 _WORTH_TELLING = 0.02  # of the run
+_LONG_HIDDEN = 1 / 3  # of the run; most walkers pass an interferer at some time
 _CAUSES = {
     "speed": "the channel turned too far within a block. Shorten tracker.block, or leave it out",
     "surprise": "the samples were far from its predictions. The channel may change faster than the blocks come, or "
@@ -34,6 +36,7 @@ class Health:
         self._was_clear, self._afresh = [False] * users, set[int]()
         self._rivals: dict[int, RealArray | None] = {}
         self.nis, self._turn, self._symbols, self._misfits = 1.0, 0.0, 0, Counter[str]()
+        self._hidden = Counter[int]()  # symbols for which each user was too near an interferer
         self._misfit_blocks = 0  # a few are the start, when the powers are still unknown
         self.phases_unknown, self._powers, self._errors = False, [0.0] * users, [UNKNOWN] * users
 
@@ -85,15 +88,20 @@ class Health:
             self._afresh.discard(index)
         self.found[index] = found
 
-    def added_to(self, estimates: Estimates, ratios: RealArray, look_noise: float, taps: int) -> Estimates:
+    def added_to(
+        self, estimates: Estimates, ratios: RealArray, look_noise: float, taps: int, overlaps: Iterable[float] = ()
+    ) -> Estimates:
         """Return the estimates with each user's state, and with an upper limit of the error.
 
-        `ratios` are the interference's eigenvalues over the floor.
+        `ratios` are the interference's eigenvalues over the floor, and `overlaps` each user's with it.
         """
         limits = [
             upper_limit(error, power, ratios, look_noise * taps, estimates.channels.shape[3])
             for error, power in zip(self._errors, self._powers, strict=True)
         ]
+        for user, overlap in enumerate(overlaps):
+            if self.found[user] and may_exceed(limits[user], overlap, ratios, look_noise * taps):
+                self._hidden[user] += int(estimates.spans.sum())
         high = float(np.mean(limits))
         return replace(estimates, users_found=list(self.found), user_errors=self.errors, high_error=high)
 
@@ -118,9 +126,16 @@ class Health:
             if ended and pair is not None
         ]
         lasting = self.misfit_share > _WORTH_TELLING and self._misfit_blocks > _NIS_MEMORY / 2
-        if lasting and (ended or self._symbols > 10_000):
+        settled = ended or self._symbols > 10_000
+        if lasting and settled:
             cause = _CAUSES[self._misfits.most_common(1)[0][0]]
             warnings.append(f"The follower's model did not fit for {self.misfit_share:.0%} of the run: {cause}.")
+        warnings += [
+            f"An interferer may hide a part of the channel of {self._names[user]}, which comes from nearly the same "
+            "direction. The error may be well above its upper limit."
+            for user, symbols in self._hidden.items()
+            if settled and symbols > _LONG_HIDDEN * self._symbols
+        ]
         return warnings + [
             f"No path from {name} was found. Check that it transmits, and that link.pilots is what it sends."
             for user, name in enumerate(self._names)

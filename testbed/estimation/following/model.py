@@ -176,7 +176,8 @@ class Model:
             np.delete(paths, DELAY, axis=3),
             path_delays_s=delays_s,
         )
-        return self.health.added_to(estimates, self.steering.ratios, look_noise, self._taps)
+        overlaps = self.steering.overlaps(channels[-1])
+        return self.health.added_to(estimates, self.steering.ratios, look_noise, self._taps, overlaps)
 
     def _review(self, channels: ComplexArray, paths: RealArray, symbol: int, now: Conditions) -> None:
         elements = self.elements

@@ -41,6 +41,11 @@ class Steering:
         """Return 1 / (fᴴR⁻¹f) for unit vectors f, from the solver's responses to them."""
         return self._floor / np.maximum(1 - np.sum(abs(caught) ** 2, axis=0, dtype=float), 1e-4)
 
+    def overlaps(self, channels: ComplexArray) -> RealArray:
+        """Return the share of each user's power that nulling the interference removes, from (users, taps, elements)."""
+        removed, whole = (np.sum(abs(each) ** 2, axis=(1, 2)) for each in (channels @ self._solver.conj(), channels))
+        return removed / (whole + 1e-300)
+
     def plan(
         self,
         users: list[User],
