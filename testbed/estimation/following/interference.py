@@ -11,6 +11,7 @@ from testbed.estimation.following.grid import Grid
 _MOST_DIRECTIONS = 96
 _SURPRISE = 0.1  # the mean weight of the blocks' own residuals, above which the model is out of date
 _LOUD = 1.5  # times the floor, from which an eigenvalue is interference
+_STRONG, _MOST_STRONG = 100.0, 2  # times the floor, from which its null is narrow; and how many such are named
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,11 @@ class Covariance:
 
     def full(self) -> ComplexArray:
         return self.floor * np.eye(len(self.factor)) + self.factor @ adjoint(self.factor)
+
+    def strongest(self) -> ComplexArray:
+        """Return the factor's few largest columns as rows, as far as they lie far above the floor."""
+        powers = np.sum(abs(self.factor) ** 2, axis=0)
+        return self.factor.T[np.argsort(-powers)[: min(np.count_nonzero(powers > _STRONG * self.floor), _MOST_STRONG)]]
 
     def solver(self, own: BoolArray | slice = slice(None)) -> ComplexArray:
         """Return V, for which I − V Vᴴ is the floor times the inverse of some elements' own covariance."""

@@ -137,7 +137,8 @@ class Model:
         )
         self.phases = np.zeros(values.shape[:2])
         share = max(self._measured, 1) / self._seen
-        now = Conditions(self._step / share, look_noise, self.steering.cell_noise * self._variance, share)
+        interferers = tuple(self.noise.strongest() * gains.conj())
+        now = Conditions(self._step / share, look_noise, self.steering.cell_noise * self._variance, share, interferers)
         for index, user in enumerate(self.users):
             own_values = values[:, index] * scales[:, index, :, None]
             looks = Looks(

@@ -1,5 +1,6 @@
 """Seeking lines in the angle-Doppler periodogram of what the paths leave unexplained."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,17 @@ class _History(NamedTuple):
     matches: ComplexArray  # (blocks, taps, directions): the residuals' correlation with each direction
     information: RealArray  # the variance of each match
 
+    def with_directions(self, responses: ComplexArray) -> "_History":
+        """Add columns for some more directions, given the beams' responses to them."""
+        matches, information = _matches(responses, self.residuals)
+        return self._replace(
+            matches=np.dstack([self.matches, matches]), information=np.dstack([self.information, information])
+        )
+
+
+def _matches(responses: ComplexArray, residuals: ComplexArray) -> tuple[ComplexArray, RealArray]:
+    return (residuals[:, :, None] @ responses.conj())[:, :, 0], np.vecdot(responses.mT, responses.mT).real
+
 
 class PathSearch:
     def __init__(self, grid: Grid, paths: Paths, parameters: Parameters, pace: float) -> None:
@@ -36,13 +48,8 @@ class PathSearch:
         self._pace, self._blocks, self._searched_at, self._misses = pace, 0, 0, 0
 
     def add(self, times: RealArray, beams: ComplexArray, residuals: ComplexArray) -> None:
-        responses, self._blocks = self._grid.responses(beams), self._blocks + len(times)
-        matches = (residuals[:, :, None] @ responses.conj())[:, :, 0]
-        self._pieces.append(
-            _History(
-                times, beams, residuals, matches, np.vecdot(responses.swapaxes(2, -1), responses.swapaxes(2, -1)).real
-            )
-        )
+        self._blocks += len(times)
+        self._pieces.append(_History(times, beams, residuals, *_matches(self._grid.responses(beams), residuals)))
         usual, (chains, elements) = self._parameters.search_blocks, beams.shape[2:]
         wanted = min(max(usual, _SWEEPS * elements // chains), 2 * usual)
         self._length = min(wanted, max(_MOST_ENTRIES // beams[0].size, 8))
@@ -52,7 +59,7 @@ class PathSearch:
     def clear(self) -> None:
         self._pieces, self._misses = [], 0
 
-    def new_paths(self, now: float, step: float, weakest: float) -> list[NewPath]:
+    def new_paths(self, now: float, step: float, weakest: float, interferers: Sequence[ComplexArray]) -> list[NewPath]:
         """Return paths as they stand at `now`, of a power above `weakest`. Each is taken out of the history.
 
         Searches come more often at the start, and less often while they find nothing.
@@ -60,11 +67,11 @@ class PathSearch:
         usual = self._parameters.search_interval * min(1 + self._misses, _MOST_WAITS)
         if self._blocks - self._searched_at < min(usual, self._blocks / 8) / self._pace:
             return []
-        found = self._search(now, step, weakest)
+        found = self._search(now, step, weakest, interferers)
         self._searched_at, self._misses = self._blocks, 0 if found else self._misses + 1
         return found
 
-    def _search(self, now: float, step: float, weakest: float) -> list[NewPath]:
+    def _search(self, now: float, step: float, weakest: float, interferers: Sequence[ComplexArray]) -> list[NewPath]:
         if not self._pieces:
             return []
         columns = zip(*self._pieces, strict=True)
@@ -75,11 +82,15 @@ class PathSearch:
         count = 2 * min(int(np.ptp(times) / step) + 1, 2 * len(times))
         dopplers = np.linspace(-1, 1, count, endpoint=False) * np.pi / step
         comb = phasors(-np.outer(dopplers, times))
+        # Whitening cuts a notch at a strong interferer. A path in it matches none of the grid's directions beside it.
+        notches = [self._wavefronts.best_wave(self._grid, each)[0] for each in interferers]
+        shapes = np.vstack([np.insert(self._grid.cosines, 0, 0, axis=1), *notches])
+        more = history.beams @ self._wavefronts.vectors(shapes[len(self._grid) :]).T
         for _ in range(_ATTEMPTS):
-            if not (line := self._strongest_line(history, times, comb, step, weakest)):
+            if not (line := self._strongest_line(history.with_directions(more), times, comb, step, weakest)):
                 break
-            (tap, direction), row = divmod(line[0], len(self._grid)), line[1]
-            starts = [np.append(0, self._grid.cosines[direction]), *self._near_start(history, tap, comb[row])]
+            (tap, direction), row = divmod(line[0], len(shapes)), line[1]
+            starts = [shapes[direction], *self._near_start(history, tap, comb[row])]
             path = self._refine(
                 np.array(starts), dopplers[row], times, history.beams[:, tap], history.residuals[:, tap]
             )

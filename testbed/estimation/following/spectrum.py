@@ -17,6 +17,7 @@ class Conditions:
     look_noise: float  # of one look, without interference
     cell_noise: RealArray  # the same in each cell's direction, with it
     pilot_share: float = 1.0  # of the blocks; the others hold data
+    interferers: tuple[ComplexArray, ...] = ()  # the strongest ones' vectors, without the elements' gains
 
 
 class PowerSpectrum:

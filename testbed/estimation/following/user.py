@@ -125,7 +125,8 @@ class User:
             shares = -(np.vecdot(paths.vectors(paths.states), held) / (paths.gains(paths.states) + 1e-150)).real
             self._dissolve(shares > self._parameters.most_cancelled, now)
         weakest = 2 * paths.powers.min() if len(paths) >= most > 0 else 0
-        for found in self._search.new_paths(self.filter.time, now.step, weakest) if self._search else []:
+        search = self._search
+        for found in search.new_paths(self.filter.time, now.step, weakest, now.interferers) if search else []:
             if len(paths) >= most:
                 self._dissolve(np.arange(len(paths)) == paths.powers.argmin(), now)
             paths.add(found, now.step, self._pace)

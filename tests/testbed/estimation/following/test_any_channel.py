@@ -74,6 +74,12 @@ def beside_an_interferer(seed, *offsets_deg):
     return follow(trace, interferer | {"link.snr_db": 25}).summary
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("offsets_deg", [[0], [0, -55]], ids=["the user", "an echo"])
+def test_a_path_from_an_interferers_very_direction_is_found(offsets_deg):
+    assert max(steady_db(beside_an_interferer(seed, *offsets_deg)) for seed in range(6)) < -10
+
+
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 5))])
 def test_a_user_beside_an_interferer_gets_a_warning_and_one_far_from_it_does_not(seed):
     near, far = (" ".join(beside_an_interferer(seed, offset_deg)["warnings"]) for offset_deg in (0.5, -55))
