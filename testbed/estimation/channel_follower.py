@@ -1,5 +1,6 @@
 """The follower on plain arrays."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -208,6 +209,12 @@ class ChannelFollower:
     def misfit_share(self) -> float:
         """The share of the symbols so far for which the model was known not to fit."""
         return self._model.health.misfit_share
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a run would have warned of so far, such as a user who was lost or an interferer that hides one."""
+        told = self._model.health.warnings(ended=False)
+        return told if self._rate_hz else [re.sub(r" \([\d.]+ s\)", "", each) for each in told]  # symbols have no time
 
     @property
     def paths(self) -> list[UserPaths]:

@@ -1,7 +1,6 @@
 """Whether each user is found, how large its error is, and whether the model fits."""
 
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +14,17 @@ from testbed.estimation.following.predicted_error import UNKNOWN, PredictedError
 _NIS_MEMORY = 32  # blocks
 _MOST_TURN = 1.0  # radians rms in a block, beyond which a Doppler shift may be taken for its alias
 _WORTH_TELLING = 0.02  # of the run
-_LONG_HIDDEN = 1 / 3  # of the run; most walkers pass an interferer at some time
+_LASTING_DOUBT = 1 / 3  # of the run; most walkers pass an interferer at some time
 _CAUSES = {
     "speed": "the channel turned too far within a block. Shorten tracker.block, or leave it out",
     "surprise": "the samples were far from its predictions. The channel may change faster than the blocks come, or "
     "the transmitter's phase or level may jump",
 }
+_HIDDEN = "An interferer may hide a part of the channel of {}, which comes from nearly the same direction."
+_REPEATS = (
+    "Something besides the pilots repeats from block to block, and may be taken for a part of the channel. It can be "
+    "a tone, another transmitter's pilot, or an echo that comes later than group.taps allows."
+)
 _PHASES_UNKNOWN = (
     "The elements' phases seem to be unknown, so the follower took them from the channel. Its estimates hold, but its "
     "bearings mean nothing. Run `testbed calibrate array`."
@@ -36,7 +40,7 @@ class Health:
         self._was_clear, self._afresh = [False] * users, set[int]()
         self._rivals: dict[int, RealArray | None] = {}
         self.nis, self._turn, self._symbols, self._misfits = 1.0, 0.0, 0, Counter[str]()
-        self._hidden = Counter[int]()  # symbols for which each user was too near an interferer
+        self._limits, self._doubts = [np.inf] * users, Counter[str]()  # the symbols for which each doubt held
         self._misfit_blocks = 0  # a few are the start, when the powers are still unknown
         self.phases_unknown, self._powers, self._errors = False, [0.0] * users, [UNKNOWN] * users
 
@@ -88,22 +92,23 @@ class Health:
             self._afresh.discard(index)
         self.found[index] = found
 
-    def added_to(
-        self, estimates: Estimates, ratios: RealArray, look_noise: float, taps: int, overlaps: Iterable[float] = ()
-    ) -> Estimates:
+    def added_to(self, estimates: Estimates, ratios: RealArray, look_noise: float, taps: int) -> Estimates:
         """Return the estimates with each user's state, and with an upper limit of the error.
 
-        `ratios` are the interference's eigenvalues over the floor, and `overlaps` each user's with it.
+        `ratios` are the interference's eigenvalues over the floor.
         """
-        limits = [
+        self._limits = [
             upper_limit(error, power, ratios, look_noise * taps, estimates.channels.shape[3])
             for error, power in zip(self._errors, self._powers, strict=True)
         ]
-        for user, overlap in enumerate(overlaps):
-            if self.found[user] and may_exceed(limits[user], overlap, ratios, look_noise * taps):
-                self._hidden[user] += int(estimates.spans.sum())
-        high = float(np.mean(limits))
+        high = float(np.mean(self._limits))
         return replace(estimates, users_found=list(self.found), user_errors=self.errors, high_error=high)
+
+    def note_interference(self, loudest: float, overlaps: RealArray, repeats: bool, symbols: int) -> None:
+        """Note what casts doubt on the last upper limits. `loudest` is the noise of one look at an interferer."""
+        for name, found, limit, overlap in zip(self._names, self.found, self._limits, overlaps, strict=True):
+            self._doubts[_HIDDEN.format(name)] += symbols * (found and may_exceed(limit, overlap, loudest))
+        self._doubts[_REPEATS] += symbols * bool(repeats and loudest > min(self._limits))
 
     def fields(self, states: int, paths: int, block: int) -> dict[str, Any]:
         """Return a follower's part of the summary."""
@@ -131,10 +136,9 @@ class Health:
             cause = _CAUSES[self._misfits.most_common(1)[0][0]]
             warnings.append(f"The follower's model did not fit for {self.misfit_share:.0%} of the run: {cause}.")
         warnings += [
-            f"An interferer may hide a part of the channel of {self._names[user]}, which comes from nearly the same "
-            "direction. The error may be well above its upper limit."
-            for user, symbols in self._hidden.items()
-            if settled and symbols > _LONG_HIDDEN * self._symbols
+            f"{doubt} The error may be well above its upper limit."
+            for doubt, symbols in self._doubts.items()
+            if settled and symbols > _LASTING_DOUBT * self._symbols
         ]
         return warnings + [
             f"No path from {name} was found. Check that it transmits, and that link.pilots is what it sends."

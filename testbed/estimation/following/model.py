@@ -6,7 +6,7 @@ import numpy as np
 
 from drivers.array.aperture import Aperture
 from drivers.frontend import Capabilities
-from drivers.support.numerics import ComplexArray, RealArray, adjoint
+from drivers.support.numerics import BoolArray, ComplexArray, RealArray, adjoint
 from testbed.estimation.estimator import Estimates
 from testbed.estimation.following.acquisition import FINENESS, Acquisition
 from testbed.estimation.following.bearings import COSINES, DELAY, Bearing, path_rows
@@ -16,6 +16,8 @@ from testbed.estimation.following.grid import cell_grid, search_grid
 from testbed.estimation.following.health import Health
 from testbed.estimation.following.interference import ByDirection, ByElement, Covariance, Interference
 from testbed.estimation.following.parameters import Parameters
+from testbed.estimation.following.paths import Paths
+from testbed.estimation.following.repeats import RepeatWatch
 from testbed.estimation.following.snapshots import Snapshots
 from testbed.estimation.following.spectrum import Conditions
 from testbed.estimation.following.speed import SpeedWatch
@@ -25,6 +27,8 @@ from testbed.estimation.following.user import User
 _FEW_ELEMENTS = 64  # up to which the interference's whole covariance is learned, which needs no calibration
 _REFRESH_BLOCKS = 192  # between two inversions of the interference, once it is learned
 _LONGEST_GAP = 2000  # steps, after which nothing is left of a prediction
+_SAME_DIRECTION = 0.9  # a path's overlap with the interference
+_MOST_LEAK = 16.0  # of an interferer into the pilots' fit, over what noise of its power would give
 
 
 class Model:
@@ -43,7 +47,7 @@ class Model:
         self.health, self.speed = Health(name, users, capabilities.symbol_rate_hz, parameters), SpeedWatch(parameters)
         self._interference: Interference | None = None
         self.noise = Covariance(1.0, np.zeros((elements, 0), complex))
-        self._block = block
+        self._repeats, self._block = RepeatWatch(), block
         self._step = float(block)  # symbols from one block to the next
         self._variance = 1 / (block * capabilities.pilot_amplitude**2)  # of a block's measurement, for unit noise
         self._blocks = self._refreshed_at = 0
@@ -96,6 +100,8 @@ class Model:
         known = self._interference
         whiteners = known.whiten(beams, self.elements.gains, snapshots.residuals, snapshots.freedom)
         self._blocks += len(beams)
+        if not self._captures:  # whose phases are random
+            self._repeats.add(snapshots.rest @ whiteners.mT, snapshots.freedom)
         if known.surprised or self._blocks - self._refreshed_at > min(
             self._blocks / 10, 3 * beams.shape[2], _REFRESH_BLOCKS
         ):
@@ -177,8 +183,11 @@ class Model:
             np.delete(paths, DELAY, axis=3),
             path_delays_s=delays_s,
         )
+        estimates = self.health.added_to(estimates, self.steering.ratios, look_noise, self._taps)
+        loudest = self.steering.ratios.max(initial=0) * look_noise * self._taps
         overlaps = self.steering.overlaps(channels[-1])
-        return self.health.added_to(estimates, self.steering.ratios, look_noise, self._taps, overlaps)
+        self.health.note_interference(loudest, overlaps, self._repeats.repeats, int(snapshots.spans.sum()))
+        return estimates
 
     def _review(self, channels: ComplexArray, paths: RealArray, symbol: int, now: Conditions) -> None:
         elements = self.elements
@@ -189,6 +198,8 @@ class Model:
                 self.speed.note_paths(user.paths.powers, dopplers, user.power)
             if user.blocks:
                 user.review(now, elements.gains, symbol - user.filter.time, channels[index])
+            if self._repeats.repeats and len(user.paths):
+                user.dissolve(self._leaks(user.paths), now)
             error = user.predicted_error(self.health.nis, now).plus(elements.error * user.power)
             self.health.judge(index, user.power, error, now.look_noise, symbol)
             self._give_bearings(index, paths[:, index], symbol, now)
@@ -196,6 +207,12 @@ class Model:
         if self._directions and elements.adopt_unknown_phases(strongest_user, error, self._directions, len(paths)):
             self.health.phases_unknown = True
             self.restart()
+
+    def _leaks(self, paths: Paths) -> BoolArray:
+        """Tell which paths could be no more than what a repeating interferer leaks into the pilots' fit."""
+        vectors = paths.vectors(paths.states) * self.elements.gains
+        usual = self._variance * np.sum(abs(vectors @ self.noise.factor.conj()) ** 2, axis=1)
+        return (self.steering.overlaps(vectors[:, None]) > _SAME_DIRECTION) & (paths.powers < _MOST_LEAK * usual)
 
     def _give_bearings(self, index: int, rows: RealArray, symbol: int, now: Conditions) -> None:
         """Turn a user's paths into what is reported. A bearing that has a rival is not given."""

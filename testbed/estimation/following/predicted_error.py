@@ -57,10 +57,11 @@ def upper_limit(error: PredictedError, power: float, ratios: RealArray, noise: f
     return _MARGIN * error.undiscounted + hidden(power, _STEADY_LOOKS) + hidden(unseen, _FADING_LOOKS)
 
 
-def may_exceed(limit: float, overlap: float, ratios: RealArray, noise: float) -> bool:
+def may_exceed(limit: float, overlap: float, loudest: float) -> bool:
     """Tell whether an interferer is so near a user, and so strong, that the upper limit cannot be trusted.
 
     The limit allows for an average share of the channel under it. `overlap` is the share of the estimate's power that
-    nulling the interference removes. The more is seen there, the more is likely to be hidden, up to one look's noise.
+    nulling the interference removes. The more is seen there, the more is likely to be hidden. `loudest` is the
+    noise of one look at the strongest interferer.
     """
-    return bool(overlap * ratios.max(initial=0) * noise > _MOST_RISK * (1 - overlap) * limit)
+    return bool(overlap * loudest > _MOST_RISK * (1 - overlap) * limit)

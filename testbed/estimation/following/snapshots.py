@@ -26,7 +26,8 @@ class Snapshots:
     variances: RealArray  # (users, taps); infinite without enough pilots
     slopes: ComplexArray  # of the values against time, within the block
     slope_variances: RealArray
-    residuals: ComplexArray  # (chains, chains), summed over the symbols
+    rest: ComplexArray  # (symbols, chains): what the fit leaves
+    residuals: ComplexArray  # (chains, chains): its outer products, summed over the symbols
     freedom: RealArray  # of the residuals
 
     @property
@@ -75,6 +76,7 @@ def snapshots_of(
         variances=variances.reshape(blocks, users, taps),
         slopes=slopes.values.reshape(blocks, users, taps, chains),
         slope_variances=slope_variances.reshape(blocks, users, taps),
+        rest=rest,
         residuals=(rest.swapaxes(1, 2) @ rest.conj() + floors[:, None, None] * white) * measured[:, None, None],
         freedom=freedom,
     )

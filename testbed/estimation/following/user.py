@@ -119,22 +119,22 @@ class User:
         self.path_error, self.cell_errors = self.path_error_at(ahead), self.diffuse.channel_errors(ahead)
         paths, before = self.paths, self.paths.states
         most = min(self._parameters.most_paths, max(paths.wavefronts.elements // 2, 2))
-        self._dissolve(paths.lost(), now)
+        self.dissolve(paths.lost(), now)
         if len(paths):  # the cells cancel a path that has outlived its fade
             held = paths.profiles.T @ self.diffuse.channel()
             shares = -(np.vecdot(paths.vectors(paths.states), held) / (paths.gains(paths.states) + 1e-150)).real
-            self._dissolve(shares > self._parameters.most_cancelled, now)
+            self.dissolve(shares > self._parameters.most_cancelled, now)
         weakest = 2 * paths.powers.min() if len(paths) >= most > 0 else 0
         search = self._search
         for found in search.new_paths(self.filter.time, now.step, weakest, now.interferers) if search else []:
             if len(paths) >= most:
-                self._dissolve(np.arange(len(paths)) == paths.powers.argmin(), now)
+                self.dissolve(np.arange(len(paths)) == paths.powers.argmin(), now)
             paths.add(found, now.step, self._pace)
             self.diffuse.give_up(paths.wave(-1), found.doppler, now.look_noise)
             paths.merge_last(2 * found.duration)
         self.path_doubt = self.path_error if paths.states is before else self.path_error_at(ahead)
 
-    def _dissolve(self, gone: BoolArray, now: Conditions) -> None:
+    def dissolve(self, gone: BoolArray, now: Conditions) -> None:
         if gone.any():
             for index in np.flatnonzero(gone).tolist():
                 self.diffuse.add(self.paths.wave(index), self.paths.dopplers(self.paths.states)[index], now.look_noise)

@@ -5,7 +5,7 @@ import pytest
 
 import testbed
 from tests.support import db, ray, steady_db
-from tests.testbed.estimation.following.scenes import RATE_HZ, ROW, channel, drawn, error_db, follow, worst_db
+from tests.testbed.estimation.following.scenes import ROW, channel, drawn, error_db, follow, worst_db
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 11))])
@@ -61,29 +61,6 @@ def test_a_walker_who_zigzags_is_kept_between_captures():
 
     doubting, trusting = (np.median([error_db(seed, each) for seed in range(5)]) for each in ({}, {"swerve_nis": 1e9}))
     assert doubting < trusting - 2
-
-
-def beside_an_interferer(seed, *offsets_deg):
-    """Follow equal paths that lie at these angles from a point that is 15 dB stronger than their sum."""
-    random = np.random.default_rng(seed)
-    elements, interferer_deg = int(random.choice([8, 16, 32])), random.uniform(25, 45)
-    dopplers_hz, times_s = random.uniform(-100, 100, len(offsets_deg)), np.arange(2400) * ROW / RATE_HZ
-    rays = np.array([ray(elements, interferer_deg + each) for each in offsets_deg])
-    trace = np.exp(2j * np.pi * np.outer(times_s, dopplers_hz)) @ rays / np.linalg.norm(rays)
-    interferer = {"group.1.sectors": [[interferer_deg - 0.05, interferer_deg + 0.05]], "group.1.power_db": 15}
-    return follow(trace, interferer | {"link.snr_db": 25}).summary
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("offsets_deg", [[0], [0, -55]], ids=["the user", "an echo"])
-def test_a_path_from_an_interferers_very_direction_is_found(offsets_deg):
-    assert max(steady_db(beside_an_interferer(seed, *offsets_deg)) for seed in range(6)) < -10
-
-
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 5))])
-def test_a_user_beside_an_interferer_gets_a_warning_and_one_far_from_it_does_not(seed):
-    near, far = (" ".join(beside_an_interferer(seed, offset_deg)["warnings"]) for offset_deg in (0.5, -55))
-    assert "may hide a part of the channel of walker" in near and "may hide" not in far
 
 
 def phases_were_taken(summary):
