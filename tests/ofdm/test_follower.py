@@ -128,6 +128,20 @@ def test_a_channel_that_stands_still_and_jumps_is_learned_again(chains, within):
     assert error_db < -12 and azimuth_deg == pytest.approx(-45, abs=1)
 
 
+@pytest.mark.slow
+def test_a_still_users_bearing_does_not_wander():
+    def furthest_deg(random):
+        follower = ChannelFollower(Geometry.line(8), chains=2, subcarriers_hz=OFFSETS_HZ, coherent=False)
+        azimuth_deg, seen_deg = random.uniform(5, 35), []
+        paths = [(1, azimuth_deg, 0, 0), (0.5, azimuth_deg - 55, 400e-9, 6)]
+        for times_s in 0.002 * np.arange(300).reshape(15, 20):
+            feed(follower, [paths], times_s, random, noise=0.05)
+            seen_deg.append(follower.paths[0].azimuth_deg[0])
+        return abs(np.array(seen_deg[7:]) - azimuth_deg).max()
+
+    assert np.mean([furthest_deg(np.random.default_rng(seed)) for seed in range(16)]) < 0.3
+
+
 def test_noise_alone_gives_no_path():
     follower = ChannelFollower(Geometry.line(16), chains=4, subcarriers_hz=OFFSETS_HZ)
     feed(follower, [[(1e-9, 0, 0, 0)]], PERIOD_S * np.arange(60), np.random.default_rng(0))

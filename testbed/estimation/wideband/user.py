@@ -14,6 +14,7 @@ _SURPRISE = 1.5  # power outside the modes, over the noise, at which reviews com
 _DIRECTION_MEMORY = 150.0  # soundings
 _LEAST_COHERENCE = 0.3  # of two directions, under which they are left apart; chance gives as much
 _DRIFT_GAIN = 0.15
+_DRIFT_DECAY, _SLOW_DRIFT = 0.08, 0.002  # the share that a slow drift loses in a step; radians rms in a step
 _LONGEST_DRIFT = 4.0  # steps; a longer pause says little of where the user went
 _ERROR_SCALE = 1.4  # of the filter's own error, for what it does not model; the median over drawn cells
 _GAIN_MEMORY = 20  # soundings; a slower change of gain is the channel's
@@ -110,6 +111,8 @@ class WidebandUser:
         """Move all directions as the user's bearing moves. A path that had to cross the cells would soon be lost."""
         predicted, corrections = (each @ self.directions.T for each in self.cells.last_update())
         ramp = self._axes @ np.sum(predicted.conj() * corrections, axis=0).imag
+        # Undamped, it hunts about a still user's bearing. The cells can follow a slow drift by themselves.
+        self._drift *= 1 - _DRIFT_DECAY / (1 + self._drift @ self._drift / _SLOW_DRIFT**2)
         self._drift += _DRIFT_GAIN * ramp / (np.sum(abs(predicted) ** 2) + self.errors.sum())
         self.directions = self.directions * np.exp(1j * min(steps, _LONGEST_DRIFT) * self._drift @ self._axes)[:, None]
 
