@@ -106,8 +106,9 @@ class Health:
 
     def note_interference(self, loudest: float, overlaps: RealArray, repeats: bool, symbols: int) -> None:
         """Note what casts doubt on the last upper limits. `loudest` is the noise of one look at an interferer."""
-        for name, found, limit, overlap in zip(self._names, self.found, self._limits, overlaps, strict=True):
-            self._doubts[_HIDDEN.format(name)] += symbols * (found and may_exceed(limit, overlap, loudest))
+        for user, name in enumerate(self._names):
+            if self.found[user] and may_exceed(self._limits[user], self._powers[user], overlaps[user], loudest):
+                self._doubts[_HIDDEN.format(name)] += symbols
         self._doubts[_REPEATS] += symbols * bool(repeats and loudest > min(self._limits))
 
     def fields(self, states: int, paths: int, block: int) -> dict[str, Any]:
