@@ -194,9 +194,10 @@ def test_moving_the_poles_gains_two_decibels_in_predicting_a_cluster(monkeypatch
             missed.append(follower.frequency_response(4 * PERIOD_S) - truth(rays, (step + 4) * PERIOD_S, elements=4))
         return db(np.mean(abs(np.array(missed[100:])) ** 2))
 
-    moving = np.median([ahead_db(np.random.default_rng(seed)) for seed in range(15)])
+    seeds = range(15)  # so many because one seed's figure scatters by 3 dB
+    moving = np.median([ahead_db(np.random.default_rng(seed)) for seed in seeds])
     monkeypatch.setattr(Cells, "move_a_pole", lambda self: None)
-    assert moving < np.median([ahead_db(np.random.default_rng(seed)) for seed in range(15)]) - 2
+    assert moving < np.median([ahead_db(np.random.default_rng(seed)) for seed in seeds]) - 2
 
 
 def sounded(**more):
