@@ -10,7 +10,7 @@ from testbed.estimation.following.user import User
 _FEWEST_ELEMENTS, _MOST_ELEMENTS = 16, 256  # on fewer, fading passes for gains, and the cells hold any error anyway
 _TEACHING_AGE = 50  # blocks
 _FLAT_BLOCKS, _FLAT_VALUES = 128, 8192  # the latter are blocks times elements: on few, scatter is often flat by chance
-_BLOCKS_AN_ESTIMATE = 32  # for which one estimate stands at the most
+_MOST_BLOCKS_PER_ESTIMATE = 32  # one estimate counts as evidence for at most this many blocks
 _MOST_EXPLAINING = 4  # paths, the strongest, that may show the phases to be known
 _SPREADS = np.append(0, np.logspace(-4, -0.6, 29))[:, None]  # prior variances that are tried
 
@@ -97,7 +97,7 @@ class ElementGains:
             self._unexplained = []
             return False
         channel = max(user.filter.channel(), key=np.linalg.norm)
-        self._unexplained += [channel / np.linalg.norm(channel)] * min(blocks, _BLOCKS_AN_ESTIMATE)
+        self._unexplained += [channel / np.linalg.norm(channel)] * min(blocks, _MOST_BLOCKS_PER_ESTIMATE)
         if len(self._unexplained) <= max(_FLAT_BLOCKS, _FLAT_VALUES // len(channel)):
             return False
         channels, self._unexplained = np.array(self._unexplained), []
