@@ -7,7 +7,7 @@ from typing import Any
 from drivers.driver import Driver, RadioOptions, Setup, Traits, TransmitterTable
 from drivers.frontend import Frame, FrontEnd, Schedule
 from drivers.iq.opening import open_iq
-from drivers.radios.soapy.families import Family, open_device
+from drivers.radios.soapy.families import Family, open_device, references_of
 from drivers.radios.soapy.library import RX, TX, Device, parsed
 from drivers.radios.soapy.source import SoapySource
 from drivers.radios.soapy.transmitter import Transmitter
@@ -107,7 +107,7 @@ def _stream_args(given: str | dict[str, Any]) -> dict[str, str]:
 def _open(setup: Setup) -> FrontEnd:
     _check(setup)
     options = setup.options
-    device, family = open_device(options.device, options.timeout_s)
+    device, family = open_device(options.device, options.timeout_s, references_of(options))
     source = SoapySource(device, options.sample_rate_hz, options.carrier_hz)
     try:
         inputs, outputs = _inputs(device, options.channels), _outputs(setup, device, family)

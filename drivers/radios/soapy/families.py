@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
 from drivers.radios.soapy.library import RX, TX, Device, parsed
 
@@ -34,14 +35,24 @@ def _named(names: str) -> Family:
     return next((family for pattern, family in _FAMILIES.items() if re.search(pattern, names, re.I)), Family())
 
 
-def open_device(arguments: str, patience_s: float) -> tuple[Device, Family]:
+def open_device(arguments: str, patience_s: float, references: dict[str, str]) -> tuple[Device, Family]:
     """Open a device with the arguments that its family needs. What the user gave comes first."""
     given = parsed(arguments)
     modules, prefix = f"{given.get('driver')} {given.get('remote:driver')}", "remote:" * ("remote:driver" in given)
-    needed = {prefix + key: value for key, value in _named(modules).device_args.items()}
+    # UHD's module sets the first board's references alone, but every board reads these arguments.
+    own = _named(modules).device_args | (references if has_several_boards(arguments) else {})
+    needed = {prefix + key: value for key, value in own.items()}
     added = "".join(f",{key}={value}" for key, value in needed.items() if key not in given)
     device = Device(arguments, patience_s, added)
     return device, _named(f"{modules} {device('getDriverKey')!r} {device('getHardwareKey')!r}")
+
+
+def references_of(options: Any) -> dict[str, str]:
+    """Return the clock's source and the time's, where one is set. Several boards need external ones."""
+    given = {key.removeprefix("remote:"): value for key, value in parsed(options.device).items()}
+    shared = "external" if has_several_boards(options.device) else None
+    sources = {key: getattr(options, key) or given.get(key) or shared for key in ("clock_source", "time_source")}
+    return {key: source for key, source in sources.items() if source}
 
 
 def has_several_boards(arguments: str) -> bool:

@@ -4,7 +4,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from drivers.radios.soapy.families import Family, has_several_boards
+from drivers.radios.soapy.families import Family, has_several_boards, references_of
 from drivers.radios.soapy.library import RX, Device
 from drivers.support.errors import RadioError, require
 
@@ -22,12 +22,8 @@ def set_clocks(device: Device, options: Any, channels: dict[int, int]) -> None:
 
     `channels` counts those of each direction.
     """
-    shared = "external" if has_several_boards(device.name) else None
-    clock_source, time_source = options.clock_source or shared, options.time_source or shared
-    if clock_source:
-        _choose(device, "frontend.clock_source", clock_source, "ClockSource")
-    if time_source:
-        _choose(device, "frontend.time_source", time_source, "TimeSource")
+    for key, source in references_of(options).items():
+        _choose(device, f"frontend.{key}", source, key.title().replace("_", ""))
     for direction, count in channels.items():
         for channel in range(count):
             device("setSampleRate", direction, channel, rate_hz := options.sample_rate_hz)
@@ -36,7 +32,7 @@ def set_clocks(device: Device, options: Any, channels: dict[int, int]) -> None:
                 abs(made_hz / rate_hz - 1) < 1e-6,
                 f"frontend.sample_rate_hz is {rate_hz:.10g}, but the radio makes {made_hz:.10g}. Set it to that.",
             )
-    if shared:
+    if has_several_boards(device.name):
         try:
             device("setHardwareTime", 0, b"UNKNOWN_PPS", takes_s=3.0)
         except RadioError as error:

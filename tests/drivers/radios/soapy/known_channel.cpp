@@ -148,7 +148,10 @@ public:
 // From UHD's sync.dox. A channel tuned at no set time takes a new phase, and a board on its own clock drifts.
 class TwoX310s : public Usrp {
     float phases[4] = {0, 0, 0, 0};
-    std::string clockSource = "internal", timeSource = "internal";
+    // Each board takes its sources from the device's arguments (x300_mb_controller.cpp). SoapyUHD's setters reach
+    // the first board alone (SoapyUHDDevice.cpp).
+    std::string given(const std::string &key) const { return keys.count(key) ? keys.at(key) : "internal"; }
+    std::string clockSource = given("clock_source"), timeSource = given("time_source");
     bool oneTime = false;
 
 public:
@@ -161,7 +164,7 @@ public:
     void setTimeSource(const std::string &source) override { timeSource = source; }
     void setHardwareTime(long long time, const std::string &what) override {
         if (what == "UNKNOWN_PPS" && keys.count("no_pps")) throw std::runtime_error("Board 0 gets no PPS signal.");
-        if (what == "UNKNOWN_PPS") oneTime = timeSource != "internal";
+        if (what == "UNKNOWN_PPS") oneTime = timeSource != "internal" && given("time_source") != "internal";
         Usrp::setHardwareTime(time, what);
     }
     void setFrequency(int direction, size_t channel, double wanted, const SoapySDR::Kwargs &args) override {
@@ -173,7 +176,7 @@ public:
         return false;
     }
     Sample gainOf(int input, long long at) const override {
-        double drift = input > 1 && clockSource == "internal" ? 0.003 * at : 0;
+        double drift = input > 1 && (clockSource == "internal" || given("clock_source") == "internal") ? 0.003 * at : 0;
         return Usrp::gainOf(input, at) * Sample(std::polar(1.0, phases[input] + drift));
     }
     int readStream(SoapySDR::Stream *stream, void *const *buffers, size_t count, int &flags, long long &time,
