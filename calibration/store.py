@@ -15,7 +15,8 @@ from drivers.array.errors import ArrayErrors
 from drivers.array.geometry import Geometry
 from drivers.frontend import CHIP_SYNC, Capabilities
 from drivers.support.errors import InputError
-from drivers.support.files import load_npz, replacing
+from drivers.support.files import load_npz
+from drivers.support.writing import replacing
 
 FORMAT, VERSION = "beamspace-calibration", 1
 _FADINGS = {"gauss-markov": GaussMarkovFading, "smooth": SmoothFading}

@@ -34,7 +34,7 @@ class RadioOptions(Table):
     timeout_s: Positive = 6.0
     address: str | None = None
     channels: Elements | None = None
-    realign: bool = False
+    realign: bool = True
     swap_iq: Annotated[list[Index] | bool, Field(union_mode="left_to_right")] = False
     channel_order: list[Index] | None = None
     level_gain: bool = True

@@ -8,7 +8,7 @@ import numpy as np
 from drivers.array.geometry import Geometry
 from drivers.array.weights import WeightLimits
 from drivers.support.errors import InputError
-from drivers.support.limits import MAX_FRAME_SYMBOLS, MAX_MESSAGE_BYTES
+from drivers.support.limits import MAX_FRAME_SYMBOLS, MAX_MESSAGE_BYTES, check_sounding
 from drivers.support.numerics import ComplexArray, RealArray
 
 CHIP_SYNC = "chip synchronisation"  # a setting under whose other values no calibration holds
@@ -49,6 +49,7 @@ class Capabilities:
 
     def of_soundings(self, subcarriers_hz: RealArray, span_s: float, users: int, coherent: bool) -> "Capabilities":
         """Return those of the same array when it gives soundings."""
+        check_sounding(users, len(subcarriers_hz), self.elements)
         rows = users * len(subcarriers_hz)
         sounded = replace(self, subcarriers_hz=subcarriers_hz, delay_span_s=span_s, coherent=coherent)
         return replace(sounded, contiguous=False, shortest_dwell=rows, longest_dwell=rows)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray
 
@@ -42,6 +43,20 @@ class _Match:
             for lag in (range(-2, 3) if abs(self.lag) > 8 else [0])
         )
         self.beats_none = not sidelobe and peak > 1.5 * in_step and peak > 7 * np.median(every)
+        self.beats_none = self.beats_none and not (abs(self.lag) > 8 and _bursts_in_step(anchor, channel, self.lag))
+
+
+def _bursts_in_step(anchor: ComplexArray, channel: ComplexArray, lag: int) -> bool:
+    """Whether the signal comes in bursts, whose edges do not show this lag.
+
+    An SRS repeats within its symbol, and several phones may cancel each other in step and add up one repeat later.
+    """
+    first, second = (uniform_filter1d(abs(each) ** 2, min(abs(lag), 128)) for each in (anchor, channel))
+    long = uniform_filter1d(first, 128)
+    if np.quantile(long, 0.75) > 0.6 * long.max():
+        return False
+    first, second = (np.log(np.maximum(each, 0) + 1e-3 * each.max()) for each in (first, second))
+    return bool(np.var(np.roll(second, -lag) - first) > 0.9 * np.var(second - first))
 
 
 def channel_lags(samples: ComplexArray, echoes: int = 0) -> IntArray:

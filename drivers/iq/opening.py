@@ -19,8 +19,9 @@ from drivers.iq.gain_steps import SteadyGain
 from drivers.iq.lags import channel_lags, describe_lags
 from drivers.iq.mirroring import describe_mirrored, mirrored_channels, refuse_swapped, swapped, swapped_channels
 from drivers.iq.slips import InStep
-from drivers.iq.soundings import SoundingFrontEnd, soundings_in
+from drivers.iq.soundings import SoundingFrontEnd, receptions_in
 from drivers.iq.source import Checked, IqSource, Mapped, Reblocker, Rewound
+from drivers.repair.repairing import lag_remedy, repaired
 from drivers.support.errors import InputError, require
 from drivers.support.numerics import ComplexArray, IntArray
 from drivers.waveform.code_phase import code_phase
@@ -29,7 +30,8 @@ from drivers.waveform.pilotless import PILOTLESS
 from drivers.waveform.sync import Receiver
 
 _LAG_SAMPLES = 16384
-_ECHOES_S = 1e-6  # up to which a lag between two channels may be that of their strongest paths
+_ECHOES_S = 1e-6  # a shorter lag may be an echo's, and only the soundings tell
+_READ_AHEAD_S = 0.3  # of a live source, to learn what is usual on it
 _SAME_FREQUENCY = 0.005  # relative; so much moves a bearing of 45° by 0.3°
 
 
@@ -129,8 +131,6 @@ def _assemble_sounded(setup: Setup, source: IqSource) -> FrontEnd:
     rewound = Rewound(upright if options.swap_iq else stream, _LAG_SAMPLES)
     lags = channel_lags(rewound.head, round(_ECHOES_S * rate_hz)) if elements > 1 else np.zeros(1, int)
     mended: IqSource = InStep(rewound, lags, True) if options.realign and lags.any() else rewound
-    if options.channel_order:
-        mended = Mapped(mended, lambda samples: samples[:, options.element_channels(elements)])
     settings = {"carrier_hz": carrier_hz, "sample_rate_hz": rate_hz}
     capabilities = Capabilities(
         elements=elements,
@@ -143,13 +143,17 @@ def _assemble_sounded(setup: Setup, source: IqSource) -> FrontEnd:
         settings={key: float(value) for key, value in settings.items() if value},
         warnings=(*source.warnings, *_lag_warnings(lags, options.realign)),
     )
-    soundings = soundings_in(mended, receiver, source.packets)
-    return SoundingFrontEnd(soundings, for_captures(capabilities, receiver), source.close)
+    heard, patience = (
+        receptions_in(mended, receiver, source.packets),
+        _READ_AHEAD_S * rate_hz if source.real_time else np.inf,
+    )
+    receptions = repaired(heard, receiver.subcarriers, options.realign, 1 / rate_hz, patience)
+    order = options.element_channels(elements)
+    return SoundingFrontEnd(receptions, for_captures(capabilities, receiver), order, source.close)
 
 
 def _lag_warnings(lags: IntArray, realign: bool) -> list[str]:
-    done = "They were realigned." if realign else "Set frontend.realign = true to mend that."
-    return [f"{describe_lags(lags)} {done}"] if lags.any() else []
+    return [f"{describe_lags(lags)} {lag_remedy(realign)}"] if lags.any() else []
 
 
 def _assemble(setup: Setup, source: IqSource) -> FrontEnd:

@@ -28,6 +28,7 @@ class InStep(Stage):
         self.slips: list[tuple[int, IntArray]] = []  # where, and each channel's lag from there on
         self._due: list[tuple[int, IntArray]] = []
         self._notes: list[str] = []
+        self._clipped: list[tuple[int, int]] = []  # stretches that are still held back
         self._waiting: Chunk | TestbedError | None = None
         self._begin(Chunk(0, np.zeros((0, self.channels), np.complex64)))
 
@@ -82,7 +83,10 @@ class InStep(Stage):
             until = min(self._due[0][0], last) if self._due else last
             parts.append(self._aligned(self._given, until, self._given_lags))
             self._given = until
-        return Chunk(start, np.concatenate(parts), chunk.clipped, notes)
+        self._clipped += [(chunk.start, chunk.end)] * chunk.clipped
+        clipped = any(first < self._given for first, _ in self._clipped)
+        self._clipped = [each for each in self._clipped if each[1] > self._given]
+        return Chunk(start, np.concatenate(parts), clipped, notes)
 
     def _stretch(self, channel: int, first: int, end: int) -> ComplexArray:
         """Return one channel's samples, with zeros where the buffer has none."""
@@ -172,5 +176,5 @@ class InStep(Stage):
         if len(self.slips) < _MOST_NOTES:
             self.slips.append((at, self._lags))
             listed = ", ".join(f"channel {channel} by {change:+d}" for channel, change in enumerate(changes) if change)
-            remedy = "It was realigned." if self._mend else "Set frontend.realign = true to mend that."
+            remedy = "It was realigned." if self._mend else "A run realigns it, unless frontend.realign is false."
             self._notes.append(f"A slip near sample {at}, in samples: {listed}. {remedy}")

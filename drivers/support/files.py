@@ -1,14 +1,11 @@
-"""Reading files as people save them, and writing files that are never seen half written."""
+"""Reading files as people save them."""
 
 import codecs
-import os
 import re
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,29 +81,3 @@ def load_npz(path: Path) -> dict[str, NDArray[Any]]:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
         raise InputError(f"{path} is truncated or is not an .npz file of plain arrays ({error}).") from error
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Yield a file that takes the place of `path` only once it is whole."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode())
-
-
-def write_all(file: IO[bytes], data: bytes | NDArray[Any]) -> None:
-    """Write to a file without a buffer, which may take less than it is given."""
-    rest = memoryview(data.reshape(-1).view(np.uint8).data if isinstance(data, np.ndarray) else data)
-    while rest:
-        rest = rest[file.write(rest) :]

@@ -18,9 +18,9 @@ def _not_a_switch(value: Any) -> Any:
 
 
 AnyCase = BeforeValidator(folded)
-Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_switch)]
+Count = Annotated[int, Field(ge=1, lt=2**63), BeforeValidator(_not_a_switch)]
 Elements = Annotated[Count, Field(le=MAX_ELEMENTS)]
-Index = Annotated[int, Field(ge=0)]
+Index = Annotated[int, Field(ge=0, lt=2**128)]
 Positive = Annotated[float, Field(gt=0)]
 Decibels = Annotated[float, Field(ge=-120, le=120)]
 

@@ -13,16 +13,16 @@ from calibration.store import Calibration
 from drivers.support.errors import InputError, blaming, require
 from drivers.support.files import read_text
 from drivers.waveform.pilots import Pilots
-from testbed.api.running import one_blas_thread
+from testbed.api.running import one_blas_thread, run_files
 from testbed.assembly import scene
 from testbed.assembly.estimators import settle
 from testbed.assembly.statistics import statistics_for
-from testbed.experiment.loading import Settings, as_document, load_experiment
+from testbed.experiment.loading import Settings, as_document, load_experiment, protected_files
 from testbed.experiment.rules import check_names
 from testbed.experiment.schema import Experiment
 from testbed.loop.controller import Controller
 from testbed.loop.loop import Loop
-from testbed.loop.results import Result, check_free, make_folder
+from testbed.loop.results import Result
 from testbed.loop.session import Session
 from testbed.record.journal import STATISTICS
 from testbed.record.reader import RecordedRun, ReplayedAir
@@ -69,7 +69,7 @@ def replay(
     experiment = load_experiment(original, settings, to_run=False)
     if out:
         require(out.resolve() != folder.resolve(), f"{out} is the recording's own folder. Choose another --out.")
-        check_free(out, overwrite)
+    files = run_files(out, overwrite, protected_files(experiment)) if out else None
     with one_blas_thread(), blaming(folder):
         fixed = [
             name
@@ -93,9 +93,12 @@ def replay(
                 result = loop.run()
         else:
             result = _as_recorded(_session(experiment, original, recorded, folder), recorded, folder)
-    if out:
-        make_folder(out)
-        result.save(out)
+    if files:
+        try:
+            result.save(files.open())
+            files.commit()
+        finally:
+            files.discard()
     return result
 
 

@@ -14,22 +14,23 @@ from drivers.frontend import Capabilities, FrontEnd
 from drivers.radios.gnuradio import BeamPublisher
 from drivers.support.addresses import zmq_address
 from drivers.support.errors import InputError, blaming
+from drivers.support.writing import FileSet, check_free
 from drivers.waveform.pilots import Pilots
 from testbed.assembly import scene
 from testbed.assembly.estimators import settle
 from testbed.assembly.frontends import array_calibration, open_calibrated, open_corrected
 from testbed.assembly.statistics import statistics_for
-from testbed.experiment.loading import Settings, load_experiment
+from testbed.experiment.loading import Settings, load_experiment, protected_files
 from testbed.experiment.schema import Experiment
 from testbed.live.console import Console, require_bokeh
 from testbed.loop.checkpoints import Checkpoints
 from testbed.loop.combining import Combiner
 from testbed.loop.controller import Controller, Listener
 from testbed.loop.loop import Loop
-from testbed.loop.results import Result, check_free, make_folder
+from testbed.loop.results import Result
 from testbed.loop.session import Session
 from testbed.record.combined import CombinedWriter, sigmf_pair
-from testbed.record.journal import RECORDING_FILES
+from testbed.record.journal import RUN_FILES
 from testbed.record.writer import SwitchedRecorder
 from testbed.stream.client import RemoteFrontEnd
 from testbed.stream.link import Link, LocalLink
@@ -76,6 +77,12 @@ def start_session(experiment: Experiment, capabilities: Capabilities, calibratio
     return Session(experiment, capabilities, statistics, pilots, stale + warnings)
 
 
+def run_files(folder: Path, overwrite: bool, inputs: list[Path]) -> FileSet:
+    files = FileSet(folder, RUN_FILES, True, inputs)
+    check_free(folder, overwrite)
+    return files
+
+
 @contextmanager
 def start(
     experiment: Source,
@@ -97,10 +104,11 @@ def start(
     experiment, folder = load_experiment(experiment, settings), None if out is None else Path(out)
     if record and folder is None:
         raise InputError("A recording needs a folder. Give `out`.")
-    if folder:
-        check_free(folder, overwrite)
-    for path in sigmf_pair(combine) if combine else ():
-        check_free(path, overwrite)
+    inputs = protected_files(experiment)
+    files = run_files(folder, overwrite, inputs) if folder else None
+    pair = sigmf_pair(combine) if combine else None
+    combined = FileSet(pair[0].parent, [each.name for each in pair], overwrite, inputs) if pair else None
+    outputs = [each for each in (files, combined) if each]
     with one_blas_thread(), ExitStack() as cleanup:
         with blaming(experiment.source):
             if live:
@@ -121,18 +129,19 @@ def start(
                     listeners.append(lambda frame, _: publisher.send(frame.start, frame.samples))
             if progress:
                 listeners.append(lambda frame, _: progress(*session.progress(frame)))
-            if folder:
-                make_folder(folder)
-                for name in (*RECORDING_FILES, "summary.json", "estimates.npz", "report.html"):
-                    (folder / name).unlink(missing_ok=True)
+            for each in outputs:
+                cleanup.callback(each.discard)
+            folder = files.open() if files else None
             recorder = SwitchedRecorder(folder, session, record) if folder else None
             if recorder:
                 cleanup.callback(recorder.close)
                 listeners.append(recorder.write)
                 closers.append(recorder.close)
-            if combiner and combine:
+            if combiner and combined and pair:
                 users = sum(group.users for group in experiment.tracked)
-                writer = CombinedWriter(combine, link.capabilities, users, combiner.samples_per_symbol)
+                writer = CombinedWriter(
+                    combined.open() / pair[0].name, link.capabilities, users, combiner.samples_per_symbol
+                )
                 cleanup.callback(writer.close)
                 combiner.sinks.append(writer.write)
                 closers.append(writer.close)
@@ -149,7 +158,7 @@ def start(
             console = cleanup.enter_context(closing(Console(session, controller, link, recorder)))
             hooks = {"on_ending": console.begin_saving, "on_result": console.conclude}
             log.info("The live page is at %s", console.url)
-        with Loop(session, controller, link, folder, closers, **hooks) as loop:
+        with Loop(session, controller, link, files, closers, outputs, **hooks) as loop:
             yield loop
 
 

@@ -1,5 +1,6 @@
 """Opening an experiment's front end: here, in a child process, or on another computer."""
 
+import secrets
 from contextlib import ExitStack
 from functools import partial
 
@@ -80,9 +81,10 @@ def open_calibrated(experiment: Experiment, calibration: Calibration | None, own
                 frontend.reconnect_s,
             )
         elif own_process and frontend.driver not in DRIVERS.registered:  # what a call registered exists only here
-            child = Child("testbed.assembly.node_process", experiment.model_dump_json())
+            secret = secrets.token_hex(16)
+            child = Child("testbed.assembly.node_process", f"{secret} {experiment.model_dump_json()}")
             cleanup.callback(child.stop)
-            opened = RemoteFrontEnd(child.address(), errors, patience_s=patience_s)
+            opened = RemoteFrontEnd(child.address(), errors, patience_s=patience_s, session=secret)
             opened.on_close = child.stop
         else:
             opened = open_local(experiment)

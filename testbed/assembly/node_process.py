@@ -8,8 +8,9 @@ from testbed.stream.node import Node
 
 def main() -> None:
     if greeting := child.greeting():
-        experiment = Experiment.model_validate_json(greeting)
-        node = Node(lambda: open_local(experiment))
+        secret, _, document = greeting.partition(" ")
+        experiment = Experiment.model_validate_json(document)
+        node = Node(lambda: open_local(experiment), only_session=secret)
         node.serve(child.announce(node.address))
 
 

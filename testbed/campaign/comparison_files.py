@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from drivers.support.files import write_text
 from drivers.support.numerics import decibels
+from drivers.support.writing import write_text
 
 _COLUMNS = {
     "nmse_db": ("NMSE (dB)", 1),
@@ -56,7 +56,7 @@ def write_texts(folder: Path, table: list[dict[str, Any]]) -> None:
 
 def write_figures(folder: Path, runs: list[dict[str, Any]]) -> None:
     """Draw a panel for each scene. `runs` have a scene, a tracker and, given a truth, their curves."""
-    from testbed.report.page import new_figure, plain  # matplotlib is slow to import
+    from testbed.report.page import new_figure, plain, save_figure  # matplotlib is slow to import
 
     runs = [run for run in runs if "nmse" in run]
     scenes, trackers = (list(dict.fromkeys(run[key] for run in runs)) for key in ("scene", "tracker"))
@@ -83,5 +83,5 @@ def write_figures(folder: Path, runs: list[dict[str, Any]]) -> None:
             unused.remove()
         lines = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
         figure.legend(lines.values(), lines, loc="outside lower center", ncols=2 * columns, frameon=False)
-        figure.savefig(folder / f"{name}.png", dpi=130)
-        figure.savefig(folder / f"{name}.pdf")
+        save_figure(figure, folder / f"{name}.png")
+        save_figure(figure, folder / f"{name}.pdf")

@@ -1,5 +1,6 @@
 """A run's results for other tools: MATLAB, a spreadsheet, or a paper."""
 
+import io
 import json
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from drivers.support.errors import require
-from drivers.support.files import replacing
 from drivers.support.numerics import decibels
+from drivers.support.writing import check_free, make_folder, replacing, write_bytes
 from testbed.campaign.table import write_table
-from testbed.loop.results import Result, check_free, make_folder
+from testbed.experiment.loading import protected_files
+from testbed.loop.results import Result
 from testbed.loop.scores import by_row
 
 _COLUMN_INCHES = 3.5
@@ -26,7 +28,7 @@ def export(run: Result | str | Path, out: str | Path, *, overwrite: bool = False
     require(kind in (".mat", ".csv", ".pdf", ".svg"), f"{out} must end in .mat, .csv, .pdf or .svg.")
     result = run if isinstance(run, Result) else Result.load(run)
     require(len(result.symbol), "The run tracked nothing, so there is nothing to export.")
-    check_free(out, overwrite)
+    check_free(out, overwrite, protected_files(result.experiment))
     make_folder(out.parent)
     if kind == ".mat":
         _write_matlab(result, out)
@@ -94,20 +96,22 @@ def _write_figures(result: Result, out: Path, overwrite: bool) -> list[Path]:
     import matplotlib  # slow to import
     from matplotlib.backends.backend_pdf import PdfPages
 
+    from testbed.report.page import save_figure
     from testbed.report.run import run_figures
 
     # Publishers refuse Type 3 fonts.
     with matplotlib.rc_context({"font.size": 8, "axes.titlesize": 8, "pdf.fonttype": 42, "svg.fonttype": "none"}):
         figures = run_figures(result, _COLUMN_INCHES)
         if out.suffix.lower() == ".pdf":
-            with replacing(out) as file, PdfPages(file) as pages:
+            with PdfPages(document := io.BytesIO()) as pages:
                 for figure in figures.values():
                     pages.savefig(figure, dpi=300)
+            write_bytes(out, document.getvalue())
             return [out]
         stems = ("".join(each if each.isalnum() else "-" for each in name) for name in list(figures)[1:])
         files = [out, *(out.with_stem(f"{out.stem}-{stem}") for stem in stems)]
         for path in files[1:]:
             check_free(path, overwrite)
         for path, figure in zip(files, figures.values(), strict=True):
-            figure.savefig(path, format="svg", dpi=300)
+            save_figure(figure, path, 300)
     return files

@@ -10,7 +10,8 @@ from types import CodeType
 from typing import Any
 
 from drivers.registry import DRIVERS
-from testbed.campaign.points import Point, input_files
+from testbed.campaign.points import Point
+from testbed.experiment.loading import input_files
 from testbed.loop.results import versions
 from testbed.support.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS, ESTIMATORS
 

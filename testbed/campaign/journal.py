@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from drivers.support.errors import require
+from drivers.support.writing import check_free, make_folder
 from testbed.api.running import Progress
 from testbed.assembly.estimators import walk_ends
 from testbed.campaign.fingerprints import fingerprints
 from testbed.campaign.points import Point, run_point
 from testbed.campaign.workers import on_dask
 from testbed.experiment.schema import Experiment
-from testbed.loop.results import check_free, make_folder
 from testbed.support.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS, ESTIMATORS
 
 JOURNAL = "finished.jsonl"

@@ -1,6 +1,5 @@
 """The paper's three figures with `adaptive`, the baselines and the bound drawn in; one of following; and their data."""
 
-import csv
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,9 @@ from matplotlib.lines import Line2D
 
 from drivers.support.numerics import decibels
 from testbed.api.running import run
+from testbed.campaign.table import write_table
 from testbed.loop.results import Result
-from testbed.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure, shade_sectors
+from testbed.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, new_figure, save_figure, shade_sectors
 
 _DESIGNS = {
     "random": ("random", "#999999", "x"),
@@ -152,10 +152,8 @@ def write_paper_figures(folder: Path) -> list[Path]:
     ):
         figure, header, rows = draw()
         written += [folder / f"{name}.{suffix}" for suffix in ("png", "pdf", "csv")]
-        figure.savefig(written[-3], dpi=150)
-        figure.savefig(written[-2])
-        with written[-1].open("w", newline="") as file:
-            csv.writer(file).writerows(
-                [header, *([round(cell, 4) if isinstance(cell, float) else cell for cell in row] for row in rows)]
-            )
+        for picture in written[-3:-1]:
+            save_figure(figure, picture, 150)
+        rounded = ([round(cell, 4) if isinstance(cell, float) else cell for cell in row] for row in rows)
+        write_table(written[-1], [dict(zip(header, row, strict=True)) for row in rounded])
     return written

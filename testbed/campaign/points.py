@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from drivers.radios.recording.formats import files_of, matching
 from drivers.support.errors import TestbedError
 from drivers.support.limits import check_loadable
 from drivers.support.numerics import decibels
 from testbed.api.running import run
-from testbed.experiment.loading import as_document, path_keys
+from testbed.experiment.loading import as_document, input_files, with_paths
 from testbed.experiment.schema import Experiment
 from testbed.loop.results import Result
 from testbed.loop.scores import by_row
@@ -48,26 +47,6 @@ class Point:
         return self._digest([(file.stat().st_size, file.stat().st_mtime_ns) for file in files])
 
 
-def _named_paths(experiment: Experiment) -> dict[str, list[Path]]:
-    values = {key: getattr(*place) for key, place in path_keys(experiment).items()}
-    return {
-        key: value if isinstance(value, list) else [value]
-        for key, value in values.items()
-        if isinstance(value, Path | list)
-    }
-
-
-def input_files(experiment: Experiment) -> list[Path]:
-    """Return every file that the experiment reads, with those that a SigMF file or a vendor's folder brings."""
-    files: set[Path] = set()
-    for path in (file for paths in _named_paths(experiment).values() for named in paths for file in matching(named)):
-        if path.is_dir():
-            files.update(path.glob("*_val.pkl"))
-        else:
-            files.update(files_of(path))
-    return sorted(files)
-
-
 def _portable(path: Path) -> str:
     return "/".join(path.parts[1:])
 
@@ -79,12 +58,7 @@ def read_inputs(files: list[Path]) -> dict[str, bytes]:
 
 def pack(experiment: Experiment) -> dict[str, Any]:
     """Return the experiment with its paths relative to wherever a worker unpacks the inputs."""
-    document = as_document(experiment)
-    for key, paths in _named_paths(experiment).items():
-        table, *index, name = key.split(".")
-        own = document[table][int(index[0])] if index else document[table]
-        own[name] = list(map(_portable, paths)) if isinstance(own[name], list) else _portable(paths[0])
-    return document
+    return as_document(with_paths(experiment, lambda path: Path(_portable(path))))
 
 
 def run_packed(document: dict[str, Any], inputs: dict[str, bytes], with_curves: bool = False) -> dict[str, Any]:

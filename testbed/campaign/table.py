@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from drivers.support.files import write_text
+from drivers.support.writing import write_text
 
 _FIELDS = (
     "predicted_mse_db steady_predicted_mse_db steady_measured_mse_db steady_bound_db nis ber evm_db known_ber "
@@ -78,7 +78,7 @@ def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
 
 def write_plots(folder: Path, rows: list[dict[str, Any]], keys: list[str]) -> None:
     """Plot against the last numeric key, with a line for each value of the others and a 95% band over the trials."""
-    from testbed.report.page import new_figure, plain
+    from testbed.report.page import new_figure, plain, save_figure
 
     numeric = [key for key in keys if all(type(row[key]) in (int, float) for row in rows)]
     across = (numeric or keys or ["trial"])[-1]
@@ -103,4 +103,4 @@ def write_plots(folder: Path, rows: list[dict[str, Any]], keys: list[str]) -> No
             axes.set_yscale("log")
         if any(lines):
             axes.legend(frameon=False)
-        figure.savefig(folder / f"{field}.png", dpi=130)
+        save_figure(figure, folder / f"{field}.png")

@@ -10,7 +10,8 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from drivers.support.errors import InputError, RadioError
-from testbed.campaign.points import Point, input_files, pack, read_inputs, run_packed
+from testbed.campaign.points import Point, pack, read_inputs, run_packed
+from testbed.experiment.loading import input_files
 
 
 @contextmanager
@@ -39,6 +40,7 @@ def _deaf_to_ctrl_c(start: Callable[..., Any], **options: Any) -> Any:
 def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> Iterator[tuple[Point, dict[str, Any]]]:
     """Yield each point's outcome as it ends."""
     try:
+        import cryptography  # noqa: F401
         import dask
         from distributed import Client, KilledWorker, LocalCluster, as_completed
     except ImportError as error:
@@ -56,13 +58,17 @@ def on_dask(points: list[Point], workers: int | None, scheduler: str | None) -> 
                 ) from error
         else:
             cleanup.enter_context(_script_not_rerun())
-            # The scheduler opens an HTTP port even without a dashboard; this keeps it on loopback too.
+            # The scheduler opens an HTTP port even without a dashboard; it stays on loopback, and serves nothing.
+            cleanup.enter_context(
+                dask.config.set({f"distributed.{each}.http.routes": [] for each in ("scheduler", "worker")})
+            )
             options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
             cluster = _deaf_to_ctrl_c(
                 LocalCluster,
                 n_workers=workers or min(len(points), dask.system.CPU_COUNT),
                 threads_per_worker=1,
                 host="127.0.0.1",
+                security=True,  # TLS with a key that is made now, or any user of this computer could run code there
                 dashboard_address=None,
                 scheduler_kwargs=options,
                 silence_logs=logging.CRITICAL,

@@ -9,7 +9,8 @@ from typing import Any
 
 from drivers.driver import Finding
 from drivers.support.errors import InputError, require
-from drivers.support.files import read_text, write_text
+from drivers.support.files import read_text
+from drivers.support.writing import write_text
 from testbed.experiment.schema import Experiment
 from testbed.loop.results import versions
 

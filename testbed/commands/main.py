@@ -69,5 +69,8 @@ def main(may_fork: bool = False) -> None:
         notices.print("Error: " + " ".join(str(error).split()), style="red")
         wrong_path = isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError | PermissionError)
         sys.exit(2 if isinstance(error, InputError) or wrong_path else 3)
+    except MemoryError:
+        notices.print("Error: The computer ran out of memory. Take fewer elements, users or subcarriers.", style="red")
+        sys.exit(3)
     except KeyboardInterrupt:
         sys.exit(130)

@@ -13,18 +13,18 @@ from calibration.store import Calibration
 from calibration.vendor import read_vendor_folder
 from drivers.array.geometry import Geometry
 from drivers.radios.recording.digital_rf import digital_rf_files
-from drivers.radios.recording.formats import Hints, open_recording
+from drivers.radios.recording.formats import Hints, files_of, matching, open_recording
 from drivers.radios.recording.recording import Recording
 from drivers.support.errors import InputError, require
-from drivers.support.files import write_text
 from drivers.support.numerics import RealArray
+from drivers.support.writing import check_free, make_folder, write_text
 from testbed.api import calibrating
 from testbed.commands.common import ExperimentArgument, JsonOption, OverwriteOption, SetOption, progress_bar, show
+from testbed.experiment.loading import load_experiment, named_paths, protected_files
 from testbed.inspection.drafting import draft_experiment
 from testbed.inspection.estimates import draft_for_series, inspect_series, series_in
 from testbed.inspection.inspecting import inspect_recording
-from testbed.loop.results import check_free, make_folder
-from testbed.record.journal import META
+from testbed.record.journal import META, RUN_FILES
 from testbed.report.summary import field_rows
 
 FileOption = Annotated[
@@ -32,19 +32,28 @@ FileOption = Annotated[
 ]
 
 
-def _calibrate(measure: Callable[[], Calibration], out: Path, overwrite: bool, as_json: bool) -> None:
+def _calibrate(
+    measure: Callable[[], Calibration], out: Path, overwrite: bool, inputs: list[Path], as_json: bool
+) -> None:
     from testbed.report.calibration import calibration_fields, calibration_report
 
     report = Path(f"{out}.html")
     if out.is_dir():
         raise InputError(f"{out} is a folder. Give --out a file's name.")
-    check_free(out, overwrite)
+    for path in (out, report):
+        check_free(path, overwrite, inputs)
     make_folder(out.parent)
     calibration = measure()
     calibration.save(out)
     write_text(report, calibration_report(calibration, out.name))
     fields = calibration_fields(calibration) | {"file": str(out), "report": str(report)}
     show(fields, field_rows(fields), as_json)
+
+
+def _inputs(experiment: str, settings: list[str], made: str) -> list[Path]:
+    """`made` is the key that names what is being measured, whose old file is not read."""
+    loaded = load_experiment(experiment, settings, to_run=False)
+    return [each for each in protected_files(loaded) if each not in named_paths(loaded).get(made, [])]
 
 
 def calibrate_statistics(
@@ -70,7 +79,12 @@ def calibrate_statistics(
         with progress_bar("Sweeping") as progress:
             return calibrating.calibrate_statistics(experiment or "", settings or (), progress=progress)
 
-    _calibrate(measure, out, overwrite, as_json)
+    inputs = (
+        [from_run / name for name in RUN_FILES]
+        if from_run
+        else _inputs(experiment or "", settings or [], "statistics.file")
+    )
+    _calibrate(measure, out, overwrite, inputs, as_json)
 
 
 def calibrate_array(
@@ -85,7 +99,8 @@ def calibrate_array(
 ) -> None:
     """Measure each element's gain and phase from a source in a known direction, for array.calibration."""
     changes = [*(settings or []), *([] if azimuth is None else [f"calibration.azimuth_deg={azimuth}"])]
-    _calibrate(lambda: calibrating.calibrate_array(experiment, changes), out, overwrite, as_json)
+    inputs = _inputs(experiment, changes, "array.calibration")
+    _calibrate(lambda: calibrating.calibrate_array(experiment, changes), out, overwrite, inputs, as_json)
 
 
 def calibrate_groups(experiment: ExperimentArgument, settings: SetOption = None, as_json: JsonOption = False) -> None:
@@ -151,14 +166,19 @@ def inspect(
     experiment: Annotated[
         Path | None, typer.Option(metavar="TOML", help="Also write an experiment that tracks it.")
     ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace what is at --experiment.")] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace what is at --experiment and --picture.")
+    ] = False,
     picture: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw it.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Take a first look at a recording, a file of channel estimates, or a calibration."""
     fields: dict[str, Any]
     files = [file / META if (file / META).exists() else file for file in files]
-    require(overwrite or not (experiment and experiment.exists()), f"{experiment} exists already. Give --overwrite.")
+    inputs = [each for named in files for file in matching(named) for each in files_of(file)]
+    for path in filter(None, (experiment, picture)):
+        check_free(path, overwrite, [*inputs, *filter(None, [positions])])
+    figure = None
     if (files[0].is_dir() and not digital_rf_files(files[0])) or _is_calibration(files[0]):
         require(not experiment, f"--experiment is for a recording, and {files[0]} is a calibration.")
         from testbed.report.calibration import calibration_fields, calibration_figures
@@ -174,10 +194,7 @@ def inspect(
                 "carrier_hz": vendor.carrier_hz,
                 "warnings": [],
             }
-        if picture:
-            next(iter(calibration_figures(calibration).values())).savefig(
-                picture, dpi=130, format=picture.suffix[1:] or "png"
-            )
+        figure = next(iter(calibration_figures(calibration).values())) if picture else None
     else:
         hints, array = (
             Hints(variable, layout, channels, datatype, join, skip_bytes, axes),
@@ -194,10 +211,7 @@ def inspect(
             fields = inspection.fields
             if experiment:
                 if isinstance(source, Recording):
-                    out_of_step = any(fields["lags"]) or bool(fields["slips"])
-                    draft = draft_experiment(
-                        source, files, hints, out_of_step, array, experiment.parent, fields["bands"]
-                    )
+                    draft = draft_experiment(source, files, hints, array, experiment.parent, fields["bands"])
                 else:
                     draft = draft_for_series(source, files[0], hints, array, experiment.parent)
                 make_folder(experiment.parent)
@@ -206,7 +220,12 @@ def inspect(
         if picture:
             from testbed.report.inspection import inspection_figure
 
-            inspection_figure(inspection).savefig(picture, dpi=130, format=picture.suffix[1:] or "png")
+            figure = inspection_figure(inspection)
+    if picture and figure:
+        from testbed.report.page import save_figure
+
+        make_folder(picture.parent)
+        save_figure(figure, picture)
     show(fields, field_rows(fields), as_json)
 
 

@@ -14,12 +14,12 @@ from drivers.radios.adi.transmitter import PilotTransmitter
 from drivers.registry import DRIVERS, driver_named
 from drivers.support.clock import WallClock
 from drivers.support.errors import InputError, blaming, require
+from drivers.support.writing import check_free, make_folder
 from testbed.api.running import one_blas_thread
 from testbed.assembly.frontends import array_calibration, open_corrected, setup_of
 from testbed.commands.bug_report import read_report, write_report
 from testbed.commands.common import ExperimentArgument, JsonOption, SetOption, notices, show
-from testbed.experiment.loading import load_experiment
-from testbed.loop.results import make_folder
+from testbed.experiment.loading import load_experiment, protected_files
 from testbed.stream.keys import ClientList, generate_keys, key_pair
 from testbed.stream.node import Node
 from testbed.support import signals
@@ -148,7 +148,8 @@ def doctor(
         require(examine, f"frontend.driver is {name!r}, which has no checks of its own: this needs a kit.")
         assert examine
         describe = driver_named(name).describe if report else None
-        require(overwrite or not (report and report.exists()), f"{report} exists already. Give --overwrite.")
+        if report:
+            check_free(report, overwrite, protected_files(loaded))
         contexts = describe(setup_of(loaded)) if describe else {}
         findings = list(examine(setup_of(loaded)))
     if report:

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from drivers.support.errors import InputError
+from drivers.support.errors import InputError, require
+from drivers.support.writing import check_free, make_folder, write_text
 from testbed.api import replaying, running
 from testbed.assembly import node_process
 from testbed.campaign import sweep as campaign
@@ -28,7 +29,7 @@ from testbed.commands.common import (
 )
 from testbed.experiment.loading import built_in_text, parse_value
 from testbed.loop.loop import RunFailed, RunInterrupted
-from testbed.loop.results import Result, check_free, make_folder
+from testbed.loop.results import Result
 from testbed.report.summary import status_line, summary_rows
 from testbed.stream import child
 from testbed.support.plugins import ESTIMATORS
@@ -147,6 +148,7 @@ def sweep(
     }
     runs = f"{len(rows)}, of which {len(errors)} failed and {reused[0]} were reused"
     show(fields, [("Runs", runs), ("Results", str(fields["results"]))], as_json)
+    require(len(errors) < len(rows), "Every run of the sweep failed.")
 
 
 def compare(
@@ -186,6 +188,7 @@ def compare(
     warnings = [f"{row['tracker']} failed on {row['scene']}: {row['error']}" for row in table if row["error"]]
     fields = {"table": str(out / "table.csv"), "rows": table, "reused": reused[0], "warnings": warnings}
     show(fields, [row[:6] for row in table_cells(table)], as_json)
+    require(any(row["trials"] for row in table), "Every run of the comparison failed.")
 
 
 def export(
@@ -220,5 +223,5 @@ def init(
     """Write a built-in experiment out, commented, to edit."""
     text, file = built_in_text(name), out or Path(f"{name}.toml")
     check_free(file, overwrite)
-    file.write_text(text, encoding="utf-8")
+    write_text(file, text)
     print(f"Wrote {file}. Run it with: testbed run {file}")

@@ -4,7 +4,8 @@ import numpy as np
 
 from drivers.array.aperture import Aperture
 from drivers.array.geometry import Geometry
-from drivers.support.numerics import ComplexArray, RealArray
+from drivers.support.numerics import BoolArray, ComplexArray, RealArray
+from drivers.waveform.subcarriers import Subcarriers
 from testbed.estimation.following.grid import search_grid
 from testbed.estimation.following.wavefronts import Wavefronts
 
@@ -12,6 +13,11 @@ _ROWS = 24  # that are fitted, spread over the run
 _GOOD_FIT, _POOR_FIT = 0.95, 0.4
 _STEADY = 0.9  # the share of the rows' power in their common direction
 _MOSTLY_PHASE = 0.15  # of what a wave leaves unexplained is in the amplitudes; echoes put about half there
+BORROWED = (
+    "Users who share an SRS cannot be told apart: one's strongest path may be another's late echo, so it has no "
+    "bearing. Give them other comb offsets, or cyclic shifts that lie further apart."
+)
+_ON_TIME = 0.2  # of the early path's power
 _SAME_WAVE = 0.98  # the overlap of two directions that cannot be told apart
 
 
@@ -29,7 +35,9 @@ def check_plane_wave(
         return None, []
     fronts, caught, warnings = Wavefronts(aperture.offsets), 0.0, []
     for own in chosen.swapaxes(0, 1):
-        rows = own[:, np.sum(abs(own) ** 2, axis=(0, 2)).argmax()]
+        # A path between two taps lies on many, with one signature over the elements.
+        _, sizes, signatures = np.linalg.svd(own, full_matrices=False)
+        rows = sizes[:, :1] * signatures[:, 0]
         powers = np.sum(abs(rows) ** 2, axis=1)
         if not powers.any():
             continue
@@ -45,6 +53,24 @@ def check_plane_wave(
                 "frontend.channel_order, and run `testbed calibrate array`."
             ]
     return float(caught / np.sum(abs(chosen) ** 2)), warnings
+
+
+def borrowed_paths(responses: ComplexArray, subcarriers: Subcarriers) -> BoolArray:
+    """Return which users' strongest paths may be late echoes of another user, who shares their subcarriers.
+
+    Such a path comes before all other users' paths, and a path from elsewhere comes on time. `responses` is (users,
+    subcarriers, chains).
+    """
+    delays_s = np.arange(-0.45 * subcarriers.span_s, 0.5 * subcarriers.span_s, subcarriers.resolution_s / 4)
+    by_delay = subcarriers.signatures(delays_s).conj() @ responses
+    powers, borrowed = np.sum(abs(by_delay) ** 2, axis=2), np.zeros(len(responses), bool)
+    firsts = np.array([np.argmax(own > 0.7 * own.max()) for own in powers])
+    user, on_time = np.argsort(firsts)[0], int(np.median(np.sort(firsts)[1:])) + 1
+    if firsts[user] + 3 <= on_time < len(delays_s):
+        early = by_delay[user, firsts[user]] / np.linalg.norm(by_delay[user, firsts[user]])
+        elsewhere = powers[user, on_time] - abs(np.vdot(early, by_delay[user, on_time])) ** 2
+        borrowed[user] = elsewhere > _ON_TIME * powers[user].max()
+    return borrowed
 
 
 def check_ambiguity(name: str, geometry: Geometry, azimuth_deg: RealArray, elevation_deg: RealArray) -> list[str]:

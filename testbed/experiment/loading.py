@@ -3,7 +3,8 @@
 import copy
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, get_args
@@ -11,6 +12,7 @@ from typing import Any, get_args
 import tomli_w
 from pydantic import ValidationError
 
+from drivers.radios.recording.formats import files_of, matching
 from drivers.support.errors import InputError, blaming
 from drivers.support.files import read_text
 from drivers.support.keys import Table
@@ -94,6 +96,38 @@ def path_keys(experiment: Experiment) -> dict[str, tuple[Table, str]]:
     return keys | {f"group.{index}.rays": (group, "rays") for index, group in enumerate(experiment.group)}
 
 
+def named_paths(experiment: Experiment) -> dict[str, list[Path]]:
+    values = {key: getattr(*place) for key, place in path_keys(experiment).items()}
+    return {
+        key: value if isinstance(value, list) else [value]
+        for key, value in values.items()
+        if isinstance(value, Path | list)
+    }
+
+
+def input_files(experiment: Experiment) -> list[Path]:
+    """Return every file that the experiment reads, with those that a SigMF file or a vendor's folder brings."""
+    files: set[Path] = set()
+    for path in (file for paths in named_paths(experiment).values() for named in paths for file in matching(named)):
+        files.update(path.glob("*_val.pkl") if path.is_dir() else files_of(path))
+    return sorted(files)
+
+
+def protected_files(experiment: Experiment) -> list[Path]:
+    """Return the experiment's own file, and those that it reads."""
+    with suppress(InputError):  # a stored run's inputs may be gone
+        return [Path(experiment.source), *input_files(experiment)]
+    return [Path(experiment.source)]
+
+
+def with_paths(experiment: Experiment, change: Callable[[Path], Path]) -> Experiment:
+    experiment = experiment.model_copy(deep=True)
+    for table, field in path_keys(experiment).values():
+        if isinstance(value := getattr(table, field), Path | list):
+            setattr(table, field, list(map(change, value)) if isinstance(value, list) else change(value))
+    return experiment
+
+
 def as_document(experiment: Experiment) -> dict[str, Any]:
     return experiment.model_dump(mode="json", exclude_none=True)
 
@@ -105,7 +139,7 @@ def as_toml(experiment: Experiment) -> str:
 def _parse(text: str, source: object) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\u00a0", " "))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:  # the first also for an integer of thousands of digits
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         hints = {
@@ -135,7 +169,7 @@ def parse_value(text: str) -> Any:
     """Read a TOML value, or take the text as it stands. `none` removes a key."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return None if text.strip().lower() in ("none", "") else text.strip()
 
 
@@ -196,7 +230,8 @@ def _explain(error: ValidationError) -> str:
         if key.endswith("alpha")
         else first["msg"].removeprefix("Input ").removeprefix("Value error, ")
     )
-    return f"{key} is {str(first['input'])[:60]}, but it {rule[0].lower()}{rule[1:]}. Change it."
+    given = "huge" if isinstance(first["input"], int) and abs(first["input"]) > 1e60 else str(first["input"])[:60]
+    return f"{key} is {given}, but it {rule[0].lower()}{rule[1:]}. Change it."
 
 
 def _resolve(table: Table, key: str, folders: list[Path], files_exist: bool) -> None:

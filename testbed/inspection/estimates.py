@@ -1,7 +1,5 @@
 """A first look at a file of channel estimates, and an experiment for it."""
 
-from contextlib import suppress
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +9,17 @@ from drivers.array.geometry import Geometry
 from drivers.array.sources import azimuth_axis, source_directions
 from drivers.radios.recording.axes import roles_of
 from drivers.radios.recording.cards import card_of
-from drivers.radios.recording.csi import open_csi
-from drivers.radios.recording.csi_driver import subcarriers_of
+from drivers.radios.recording.csi import BadList, open_csi
+from drivers.radios.recording.csi_driver import receptions_of, subcarriers_of
 from drivers.radios.recording.recording import Hints
 from drivers.radios.recording.series import USUAL_PERIOD_S, Series
+from drivers.repair.repairing import head_of
 from drivers.support.errors import InputError
 from drivers.support.numerics import adjoint, decibels
 from drivers.waveform.ofdm.options import OfdmTable
+from drivers.waveform.ofdm.wifi import SPACING_HZ
 from testbed.inspection.drafting import array_lines, line, relative
 from testbed.inspection.inspecting import Inspection
-
-_LOOKED_AT = 1 << 20  # values
 
 
 def series_in(files: list[Path], hints: Hints) -> Series | None:
@@ -29,18 +27,20 @@ def series_in(files: list[Path], hints: Hints) -> Series | None:
     if len(files) > 1 or not files[0].is_file():
         return None
     if card_of(files[0]) or "subcarrier" in roles_of(hints.axes or ""):
-        return open_csi(files[0], hints, hints.channels)
-    with suppress(InputError):  # the reader of samples says what is wrong
-        return None if hints.axes else open_csi(files[0], hints, hints.channels)
-    return None
+        return open_csi(files[0], hints, OfdmTable(), hints.channels)
+    try:
+        return None if hints.axes else open_csi(files[0], hints, OfdmTable(), hints.channels)
+    except BadList:
+        raise
+    except InputError:  # the reader of samples says what is wrong
+        return None
 
 
 def inspect_series(series: Series, geometry: Geometry) -> Inspection:
     packets, streams, count, channels = series.shape
-    some = np.nan_to_num(
-        list(islice(series.packets(), max(_LOOKED_AT // (streams * count * channels), 1))), posinf=0, neginf=0
-    )
-    rows = some[:, 0].reshape(-1, channels).astype(complex)
+    offsets_hz = subcarriers_of(series, OfdmTable(subcarrier_spacing_hz=SPACING_HZ))
+    head = head_of(receptions_of(series, np.asarray(offsets_hz))[1])[0]
+    rows = np.vstack([each.response[0] for each in head if each.response is not None] or [np.zeros(channels)])
     covariance, azimuths = (adjoint(rows) @ rows).T / len(rows), azimuth_axis(geometry)
     directed = channels > 1 and covariance.any()
     fields = {
@@ -54,7 +54,7 @@ def inspect_series(series: Series, geometry: Geometry) -> Inspection:
         "levels_db": decibels(covariance.diagonal().real).tolist(),
         "eigenvalues_db": decibels(np.linalg.eigvalsh(covariance)[::-1]).tolist(),
         "directions_deg": source_directions(covariance, geometry) if directed else [],
-        "warnings": [*series.warnings, *geometry.doubts()],
+        "warnings": [*series.warnings, *(note for each in head for note in each.notes), *geometry.doubts()],
     }
     return Inspection(fields, geometry.power_by_azimuth(covariance, azimuths) if directed else None, azimuths)
 

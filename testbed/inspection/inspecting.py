@@ -59,7 +59,7 @@ def inspect_recording(recording: Recording, array_at: Callable[[float], Geometry
     mirrored = mirrored_channels(checked_rows(recording, 0, stretch))
     notes = {
         "It has one channel, and an array needs at least two.": channels == 1,
-        f"{describe_lags(lags)} frontend.realign mends that.": lags.any(),
+        f"{describe_lags(lags)} A run realigns them.": lags.any(),
         f"Dead channels: {', '.join(map(str, dead))}.": {*dead} - {*deaf},
         f"Clipping on channels {', '.join(map(str, np.flatnonzero(clipped > 1e-4)))}.": (clipped > 1e-4).any(),
         describe_mirrored(mirrored, False, channels) if len(mirrored) else "": len(mirrored),

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from drivers.support.errors import InputError, RadioError, TestbedError, UselessRecording, blaming
+from drivers.support.writing import FileSet
 from testbed.loop.controller import Controller
 from testbed.loop.results import Result
 from testbed.loop.session import Session
@@ -40,12 +41,13 @@ class Loop:
         session: Session,
         controller: Controller,
         link: Link,
-        folder: Path | None = None,
+        files: FileSet | None = None,
         closers: Sequence[Callable[[], None]] = (),
+        outputs: Sequence[FileSet] = (),
         on_result: Callable[[Result, Path | None], None] | None = None,
         on_ending: Callable[[], None] = lambda: None,
     ) -> None:
-        self._session, self._controller, self._folder = session, controller, folder
+        self._session, self._controller, self._files, self._outputs = session, controller, files, outputs
         self._closers, self._cleanup = [on_ending, link.close, *closers], ExitStack()
         self._on_result = on_result
         self._result: Result | None = None
@@ -112,16 +114,19 @@ class Loop:
                 failure = failure or error
         cause = str(failure) if failure else "Interrupted." if self._stop.is_set() else None
         self._result = self._controller.result(seconds, cause, early)
+        folder = self._files.folder if self._files else None
         try:
-            if self._folder:
-                self._result.save(self._folder)
+            if self._files:
+                self._result.save(self._files.place)
+            for each in self._outputs if session.tracked else ():  # or else the old results stay
+                each.commit()
         except OSError as error:
             failure = RadioError(
-                f"{failure or ''} The results could not all be written to {self._folder}: {error.strerror}.".strip()
+                f"{failure or ''} The results could not all be written to {folder}: {error.strerror}.".strip()
             )
             self._result.summary["error"] = str(failure)
         if self._on_result:
-            self._on_result(self._result, self._folder)
+            self._on_result(self._result, folder)
         return failure
 
     def run(self) -> Result:

@@ -12,7 +12,8 @@ import numpy as np
 
 from drivers.array.geometry import Geometry
 from drivers.support.errors import InputError
-from drivers.support.files import load_npz, read_text, replacing, write_text
+from drivers.support.files import load_npz, read_text
+from drivers.support.writing import replacing, write_text
 from testbed.experiment.loading import as_toml, load_experiment
 from testbed.report.outcome import Curves, GroupResult, Outcome
 
@@ -95,17 +96,3 @@ def versions() -> dict[str, str]:
         with suppress(PackageNotFoundError):
             found[package] = version(package)
     return found
-
-
-def check_free(path: Path, overwrite: bool) -> None:
-    """Refuse to write where something is already, unless asked to."""
-    taken = any(path.iterdir()) if path.is_dir() else path.exists()
-    if taken and not overwrite:
-        raise InputError(f"{path} exists already. Choose another --out, or give --overwrite.")
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Choose another --out.") from error

@@ -259,9 +259,13 @@ class Session:
             groups[member.group.name], doubts = concluded[0], doubts + concluded[1]
         shared = self._add_rates(groups)
         warnings = [*self.warnings, *link.warnings, *dict.fromkeys(doubts)]
-        # An emitter that sends no pilot pauses as it likes.
+        # An emitter that sends no pilot pauses as it likes, and a file says why it leaves packets out.
         told = counts | (
-            {"frames_without_pilot": 0} if self.experiment.pilotless or self.experiment.link.pilots == "wifi" else {}
+            {"frames_without_pilot": 0}
+            if self.experiment.pilotless
+            or self.experiment.link.pilots == "wifi"
+            or self.experiment.frontend.driver == "csi"
+            else {}
         )
         warnings += [sentence.format(told[name]) for name, sentence in _COUNT_WARNINGS.items() if told[name]]
         warnings = once_each(warnings)

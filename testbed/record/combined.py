@@ -7,8 +7,8 @@ from typing import Any
 
 from drivers.frontend import Capabilities, Frame
 from drivers.support.errors import InputError, RadioError
-from drivers.support.files import write_all, write_text
 from drivers.support.numerics import ComplexArray
+from drivers.support.writing import write_all, write_text
 
 _META_INTERVAL_S = 2.0
 

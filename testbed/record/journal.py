@@ -18,6 +18,7 @@ META, DATA, JOURNAL, ARRAYS, STATISTICS = RECORDING_FILES = (
     "recording.arrays",
     "recording.statistics.npz",
 )
+RUN_FILES = ("summary.json", "experiment.toml", "estimates.npz", "report.html", *RECORDING_FILES)
 FRAME_FIELDS = ("sequence", "start", "block", "continuous", "pilot_found", "clipped", "overflow", "missed")
 OPTIONAL_FIELDS = ("origin", "notes", "clock_offset_ppm", "by_hand")  # left out where they are empty
 Place = dict[str, Any]  # of an array in the arrays' file

@@ -15,7 +15,7 @@ import numpy as np
 from calibration.store import Calibration
 from drivers.frontend import Frame
 from drivers.support.errors import RadioError
-from drivers.support.files import write_all, write_text
+from drivers.support.writing import write_all, write_text
 from drivers.world.truth import Truth
 from testbed.experiment.loading import as_toml
 from testbed.loop.results import versions

@@ -2,17 +2,22 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterable, Mapping
 from html import escape
+from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from drivers.support.errors import require
+from drivers.support.writing import write_bytes
 from testbed.experiment.schema import Group
 
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#444444"
 PAGE_INCHES = 9.0
+_FOLDERS = re.compile(r"""(?<![^\s"'(=])(?:[A-Za-z]:)?[/\\](?:[^\s/\\"]+[/\\])+""")
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 td, li, h1 { overflow-wrap: anywhere }
@@ -32,6 +37,14 @@ def new_figure(
         each.spines[["top", "right"]].set_visible(False)
         each.grid(alpha=0.25)
     return figure, axes
+
+
+def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
+    """It is drawn in memory, since matplotlib leaves a broken file, and its own errors, on a full disk."""
+    kind, kinds, picture = path.suffix[1:].lower() or "png", ("png", "jpg", "jpeg", "pdf", "svg", "eps"), io.BytesIO()
+    require(kind in kinds, f"{path} is no name for a picture. End it in one of .{', .'.join(kinds)}.")
+    figure.savefig(picture, format=kind, dpi=dpi)
+    write_bytes(path, picture.getvalue())
 
 
 def fix_margins(figure: Figure, **margins: float) -> None:
@@ -77,6 +90,11 @@ def azimuth_range(groups: Iterable[Group]) -> tuple[float, float]:
     return max(min(edges) - margin, -limit), min(max(edges) + margin, limit)
 
 
+def _shareable(text: str) -> str:
+    """A page is handed on, so it names files without the folders that they are in."""
+    return escape(_FOLDERS.sub("", text))
+
+
 def html_page(
     title: str,
     rows: Iterable[tuple[str, str]],
@@ -90,10 +108,10 @@ def html_page(
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<h1>{escape(title)}</h1><ul>",
     ]
-    parts += [f"<li>{escape(warning)}</li>" for warning in warnings]
+    parts += [f"<li>{_shareable(warning)}</li>" for warning in warnings]
     parts += [
         "</ul><table>",
-        *(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in rows),
+        *(f"<tr><th>{escape(name)}</th><td>{_shareable(value)}</td></tr>" for name, value in rows),
         "</table>",
     ]
     for name, figure in figures.items():

@@ -1,5 +1,6 @@
 """A run's figures and its report."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from drivers.support.numerics import RealArray, decibels
-from testbed.experiment.loading import as_toml
+from testbed.experiment.loading import as_toml, named_paths, with_paths
 from testbed.report.outcome import GroupResult, Outcome
 from testbed.report.page import (
     BLUE,
@@ -156,4 +157,13 @@ def run_report(result: Outcome) -> str:
     method = f"{experiment.tracker.beams} beams" if not experiment.follows else experiment.tracker_name
     title = f"{Path(experiment.source).stem}: {method} on {experiment.frontend.driver}"
     warnings = [*filter(None, [summary["error"]]), *summary["warnings"]]
-    return html_page(title, summary_rows(summary), warnings, run_figures(result), as_toml(experiment))
+    folders = {path.parent for paths in named_paths(experiment).values() for path in paths}
+    for folder in sorted({*folders, Path(experiment.source).absolute().parent}, reverse=True):  # they may hold spaces
+        warnings = [each.replace(f"{folder}{os.sep}", "") for each in warnings]
+    return html_page(
+        title,
+        summary_rows(summary),
+        warnings,
+        run_figures(result),
+        as_toml(with_paths(experiment, lambda path: Path(path.name))),
+    )

@@ -37,10 +37,11 @@ class RemoteFrontEnd:
         node_key: bytes | None = None,
         patience_s: float = 7.0,
         reconnect_s: float = 0.0,
+        session: str | None = None,
     ) -> None:
         self._address, self._errors, self._patience_s = zmq_address(address, "frontend.address"), errors, patience_s
         self._connect: Callable[[], NodeConnection] = lambda: NodeConnection(self._address, keys, node_key)
-        self._session = secrets.token_hex(16)
+        self._session = session or secrets.token_hex(16)
         self.counts = LinkCounts()
         self.on_close: Callable[[], None] = lambda: None
         self._pending: dict[int, tuple[wire.Request, np.ndarray]] = {}

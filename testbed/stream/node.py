@@ -5,6 +5,7 @@ open only while a controller is there, so a node left alone transmits nothing.
 """
 
 import logging
+import secrets
 import threading
 import time
 from collections.abc import Callable
@@ -58,13 +59,15 @@ class Node:
         keys: KeyPair | None = None,
         clients: ClientList | None = None,
         insecure: bool = False,
+        only_session: str | None = None,
     ) -> None:
+        """With `only_session`, it serves no controller but the one that knows this secret."""
         if not (is_loopback(split_address(bind, "--bind")[0]) or keys or insecure):
             raise InputError(
                 f"{bind} is open to other computers, and anyone there could drive the radio. Make keys with `testbed "
                 "keygen` and give --key and --client, or give --insecure."
             )
-        self._open_front_end = open_front_end
+        self._open_front_end, self._only_session = open_front_end, only_session
         self._session: _Session | None = None
         self._context, self._authenticator = zmq.Context(), None
         self._socket = self._context.socket(zmq.ROUTER)
@@ -173,6 +176,8 @@ class Node:
         return None
 
     def _greet(self, peer: bytes, connection: object, hello: wire.Hello, arrays: dict[str, np.ndarray]) -> None:
+        if self._only_session and not secrets.compare_digest(hello.session.encode(), self._only_session.encode()):
+            return self._fail(peer, "This node belongs to the run that started it. Start one with `testbed serve`.")
         if self._session and self._session.name != hello.session:
             if self._session.connection in self._connections.values():
                 return self._fail(peer, "The node is busy with another controller. Wait for that run to end.")

@@ -96,8 +96,8 @@ def test_a_fixed_lag_is_named_and_not_blamed_on_the_transmitter(cli):
     experiment = {"array": {"elements": 4}} | scene(sigmf(late))
     for call in (testbed.run, testbed.calibrate_array):
         with pytest.raises(InputError, match=r"channel 2 by \+10.*frontend\.realign"):
-            call(experiment)
-    assert misfit_db(tracked(late, realign=True), ray(4, 20)) < -40
+            call(experiment, {"frontend.realign": False})
+    assert misfit_db(tracked(late), ray(4, 20)) < -40
 
 
 class Chunks(IqSource):

@@ -154,7 +154,7 @@ def test_measured_intel_log_is_predicted_better_than_by_holding_a_packet():
     [
         ("intel5300.dat", (2998, 1, 30, 3), None),
         ("atheros.dat", (401, 2, 56, 3), 2437e6),
-        ("nexmon.pcap", (1, 2, 234, 2), 5775e6),
+        ("nexmon.pcap", (1, 2, 233, 2), 5775e6),
     ],
 )
 def test_cards_log_is_recognised_and_runs(cli, name, shape, carrier_hz):

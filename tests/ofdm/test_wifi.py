@@ -79,4 +79,5 @@ def test_measured_packets_give_their_authors_estimates_and_the_same_bearing_as_t
 def test_packets_of_a_measured_single_channel_are_found():
     frontend = {"driver": "recording", "path": str(OFDM / "wifi/openofdm.cs16"), "channels": 1, "sample_rate_hz": 20e6}
     result = testbed.run({"frontend": frontend, "link": {"pilots": "wifi"}, "group": [{"track": True}]})
-    assert 24 <= len(result.symbol) <= 25
+    # Its 25 packets come from two stations, whose crystals are 14 kHz apart.
+    assert 12 <= len(result.symbol) <= 13 and "Another sender" in result.summary["warnings"][0]

@@ -1,7 +1,7 @@
 """A file of channel estimates as a radio."""
 
 from collections.abc import Iterator
-from itertools import islice
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,19 +10,20 @@ from drivers.array.geometry import DEFAULT_CARRIER_HZ
 from drivers.driver import Driver, Setup, Traits
 from drivers.frontend import Capabilities, FrontEnd
 from drivers.iq.opening import digital_chains
-from drivers.iq.soundings import Sounding, SoundingFrontEnd
+from drivers.iq.soundings import SoundingFrontEnd
 from drivers.radios.recording.csi import open_csi
 from drivers.radios.recording.driver import RecordingOptions
 from drivers.radios.recording.recording import Hints
 from drivers.radios.recording.series import USUAL_PERIOD_S, Series, wifi_subcarriers
+from drivers.repair.reception import Reception
+from drivers.repair.repairing import head_of, repaired
+from drivers.repair.rows import channel_rows
 from drivers.support.errors import require
-from drivers.support.numerics import BoolArray, RealArray
+from drivers.support.numerics import RealArray
 from drivers.waveform.ofdm.options import OfdmTable
 from drivers.waveform.ofdm.wifi import SPACING_HZ
 from drivers.waveform.subcarriers import Subcarriers
 
-_LOOKED_AT = 64  # packets
-_LARGEST = 1e15
 _CLOCK_HZ = 1e9  # so fast that a sounding's rows are over before the next comes
 
 
@@ -48,28 +49,25 @@ def subcarriers_of(series: Series, table: OfdmTable) -> RealArray | None:
     return (np.arange(count) - count // 2) * spacing_hz if spacing_hz else None
 
 
-def occupied(series: Series) -> BoolArray:
-    """Return which subcarriers hold anything. Guard bands are often stored as zeros or NaN."""
-    heard = np.any([np.nan_to_num(each).any(axis=(0, 2)) for each in islice(series.packets(), _LOOKED_AT)], axis=0)
-    return heard if heard.any() else ~heard
-
-
-def _soundings(series: Series, setup: Setup, used: BoolArray) -> Iterator[Sounding]:
-    order, period_s = setup.options.element_channels(series.shape[3]), setup.ofdm.period_s or USUAL_PERIOD_S
-    users, said = setup.users, False
-    for index, packet in enumerate(series.packets()):
-        start = round((index * period_s if series.times_s is None else series.times_s[index]) * _CLOCK_HZ)
-        response = packet[:users, used][..., order]
-        if not (abs(response) < _LARGEST).all():
-            notes, said = (f"Packets that hold NaN were left out, from packet {index} on.",) * (not said), True
-            yield Sounding(start, None, notes=notes)
-        else:
-            yield Sounding(start, response if response.any() else None)
+def receptions_of(
+    series: Series, offsets_hz: RealArray, period_s: float | None = None, realign: bool = True
+) -> tuple[Subcarriers, Iterator[Reception]]:
+    """Return the subcarriers that hold a channel, and the packets on them, repaired."""
+    times_s = (period_s or USUAL_PERIOD_S) * np.arange(series.shape[0]) if series.times_s is None else series.times_s
+    pairs = zip(times_s, series.packets(), strict=True)
+    head, every = head_of(Reception(round(time_s * _CLOCK_HZ), packet) for time_s, packet in pairs)
+    if not head:
+        next(every)  # raises what ended them
+    first = np.nan_to_num(np.array([each.response for each in head])[:, 0].astype(complex), posinf=0, neginf=0)
+    used = channel_rows(first, offsets_hz)
+    subcarriers = Subcarriers(offsets_hz[used])
+    cut = (replace(each, response=np.asarray(each.response)[:, used].astype(complex)) for each in every)
+    return subcarriers, repaired(cut, subcarriers, realign)
 
 
 def _assemble(setup: Setup, series: Series) -> FrontEnd:
     (packets, streams, count, elements), options, users = series.shape, setup.options, setup.users
-    offsets_hz, used, warnings = subcarriers_of(series, setup.ofdm), occupied(series), list(series.warnings)
+    offsets_hz, warnings = subcarriers_of(series, setup.ofdm), list(series.warnings)
     require(
         offsets_hz is not None,
         f"{options.path} does not say where its {count} subcarriers are. Give ofdm.subcarrier_spacing_hz, and "
@@ -79,7 +77,8 @@ def _assemble(setup: Setup, series: Series) -> FrontEnd:
     require(users <= streams, f"{users} users are tracked, but {options.path} has {streams} transmit streams.")
     if users < streams:
         warnings.append(f"{options.path.name} has {streams} transmit streams, and only the first {users} are tracked.")
-    carrier_hz, own = options.carrier_hz or series.carrier_hz, Subcarriers(offsets_hz[used])
+    carrier_hz, order = options.carrier_hz or series.carrier_hz, options.element_channels(elements)
+    own, receptions = receptions_of(series, offsets_hz, setup.ofdm.period_s, options.realign)
     capabilities = Capabilities(
         elements=elements,
         chains=digital_chains(setup, elements),
@@ -91,13 +90,13 @@ def _assemble(setup: Setup, series: Series) -> FrontEnd:
         settings={"carrier_hz": float(carrier_hz)} if carrier_hz else {},
         warnings=tuple(warnings),
     ).of_soundings(own.offsets_hz, own.span_s, users, bool(options.coherent))
-    return SoundingFrontEnd(_soundings(series, setup, used), capabilities, series.close)
+    return SoundingFrontEnd(receptions, capabilities, order, series.close)
 
 
 def _open(setup: Setup) -> FrontEnd:
     options, described = setup.options, setup.geometry(carrier_hz=DEFAULT_CARRIER_HZ)
-    hints, listed = Hints(options.variable, axes=options.axes), len(setup.ofdm.subcarriers or ())
-    series = open_csi(options.path, hints, described.elements if described else options.channels, listed)
+    hints, elements = Hints(options.variable, axes=options.axes), described.elements if described else options.channels
+    series = open_csi(options.path, hints, setup.ofdm, elements, options.sender)
     try:
         return _assemble(setup, series)
     except BaseException:

@@ -25,12 +25,14 @@ class RecordingOptions(RadioOptions):
     join: Annotated[Literal["channels", "time"], AnyCase] | None = None
     skip_bytes: Annotated[int, Field(ge=0)] | None = None
     axes: str | None = None
+    sender: str | None = None
 
 
 def _traits(options: RecordingOptions, has_waveform: bool, _: object) -> Traits:
     if options.datatype is not None:
         Datatype.named(options.datatype, "frontend.datatype")
     require(options.path, "the recording driver needs frontend.path. Name the capture.")
+    require(not options.sender, "frontend.sender is for a card's log, since samples hold no addresses. Remove it.")
     return Traits(takes_captures=has_waveform, raw_iq=True, repeatable=True)
 
 

@@ -24,7 +24,7 @@ def wifi_subcarriers(count: int) -> RealArray | None:
 
 @dataclass(eq=False, kw_only=True)
 class Series:
-    kind: str
+    kind: str = "array"
     shape: tuple[int, int, int, int]  # packets, streams, subcarriers, antennas
     packets: Callable[[], Iterator[ComplexArray]]  # each (streams, subcarriers, antennas)
     subcarriers_hz: RealArray | None = None

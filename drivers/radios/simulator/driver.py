@@ -18,6 +18,7 @@ from drivers.radios.simulator.soundings import SimulatedSoundings
 from drivers.radios.simulator.stream import SimulatedFrontEnd
 from drivers.support.errors import require
 from drivers.support.keys import Count, Decibels
+from drivers.support.limits import check_sounding
 from drivers.waveform.ofdm.srs import Srs
 from drivers.waveform.ofdm.wifi import SPACING_HZ, long_field
 from drivers.waveform.options import WaveformTable
@@ -96,6 +97,7 @@ def _open_sounded(setup: Setup, geometry: Geometry | None) -> FrontEnd:
     own = srs.subcarriers if srs else Subcarriers(long_field(table.bandwidth_hz or 20e6)[0] * SPACING_HZ)
     spacing_hz = srs.spacing_hz if srs else SPACING_HZ
     rate_hz = spacing_hz * 2 ** math.ceil(math.log2(max(2 * abs(own.offsets_hz).max() / spacing_hz, 64)))
+    check_sounding(users, len(own), geometry.elements if geometry else 1)
     world = setup.world(geometry, rate_hz, own.offsets_hz)
     drifts = impairments.frequency_offset_hz or impairments.clock_offset_ppm or world.tracked[0].oscillators
     coherent = not drifts and bool(srs) if setup.options.coherent is None else setup.options.coherent

@@ -20,6 +20,7 @@ class Found:
     place: int  # of the training symbol's first sample
     response: ComplexArray  # (users, subcarriers, channels), with the strongest path at a delay of 0
     offset_hz: float
+    notes: tuple[str, ...] = ()  # warnings, each given once
 
 
 class OfdmReceiver(ABC):
@@ -56,7 +57,9 @@ class OfdmReceiver(ABC):
         if found is None:
             return Synchronised(np.zeros((len(reference), len(raw)), complex), False, reference=reference)
         rows = found.response.reshape(len(reference), -1)
-        return Synchronised(rows, True, frequencies=np.array([found.offset_hz / self.rate_hz]), reference=reference)
+        return Synchronised(
+            rows, True, frequencies=np.array([found.offset_hz / self.rate_hz]), reference=reference, notes=found.notes
+        )
 
     def _lines(self, window: ComplexArray, first_hz: float, step_hz: float, count: int) -> ComplexArray:
         """Return the amplitudes (channels, count) of evenly spaced frequencies in a window (samples, channels)."""

@@ -9,6 +9,7 @@ from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, adjoint
 from drivers.waveform.subcarriers import as_taps
 from testbed.estimation.beams.blind import blind_design
+from testbed.estimation.bearing_checks import BORROWED, borrowed_paths
 from testbed.estimation.equaliser import Detection
 from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Assignment, Conclusion, Estimates, Repetition
 from testbed.estimation.following.health import Health
@@ -62,7 +63,7 @@ class WidebandEstimator:
         dimensions = self._model.aperture.dimensions if self._model.aperture else 1
         self._paths = np.full((setup.users, MOST_PATHS, 3 + dimensions), np.nan, np.float32)
         self._delays_s, self._fitted = np.full((setup.users, MOST_PATHS), np.nan), [(0, -np.inf)] * setup.users
-        self._planned = 0
+        self._planned, self._borrowed = 0, np.zeros(setup.users, bool)
 
     @property
     def warnings(self) -> list[str]:
@@ -71,7 +72,7 @@ class WidebandEstimator:
     def _warnings(self, ended: bool) -> list[str]:
         capabilities = self._capabilities
         alone = not capabilities.coherent and capabilities.chains == 1 < capabilities.elements
-        return [ONE_CHAIN_ON_CAPTURES] * alone + self._health.warnings(ended)
+        return [ONE_CHAIN_ON_CAPTURES] * alone + [BORROWED] * bool(self._borrowed.any()) + self._health.warnings(ended)
 
     def repetition(self) -> Repetition | None:
         return None
@@ -101,11 +102,14 @@ class WidebandEstimator:
         innovation = model.use(response, frame.weights[0], frame.start / self._rate_hz) if frame.pilot_found else None
         if innovation is None:
             return []
+        own = model.subcarriers
+        if own.span_s < 0.9 * count * own.resolution_s and users > 1 and model.users[0].soundings % 16 == 1:
+            self._borrowed = borrowed_paths(response, own)
         health.note_fit(innovation.energy / innovation.dimensions, 1, self.block, 0.0)
         look_noise = model.noise.floor / count
         for index, (power, error) in enumerate(zip(model.powers, model.errors, strict=True)):
             health.judge(index, power * model.swept, error, look_noise, frame.start + self.block - 1)
-            self._fit_paths(index, health.found[index])
+            self._fit_paths(index, health.found[index] and not self._borrowed[index])
         estimates = Estimates(
             np.array([frame.start + self.block - 1]),
             np.array([self.block]),

@@ -17,7 +17,7 @@ from drivers import EndOfStream, Geometry, InputError
 from drivers.radios.recording.formats import Hints, open_recording
 from drivers.radios.recording.recording import RecordingSource
 from testbed import load_experiment, run
-from testbed.campaign.points import input_files
+from testbed.experiment.loading import input_files
 from tests.captures import FORMS, RATE_HZ, as_integers, on_air, scene, sigmf
 from tests.support import SYSTEM_PYTHON, saved
 

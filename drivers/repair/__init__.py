@@ -1,0 +1,1 @@
+"""Undoing what real rigs do to soundings, whatever their source."""
