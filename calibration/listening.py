@@ -8,9 +8,9 @@ from calibration.clipping import ClippingCount
 from drivers.frontend import FrontEnd, Schedule
 from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, RealArray
+from drivers.waveform.pilot_fit import fit_pilots
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import raised_cosine
-from drivers.waveform.sounding import sound
 from drivers.waveform.subcarriers import Subcarriers
 
 _DWELL = 2016  # symbols
@@ -67,7 +67,7 @@ class Listener:
             known = self._pilots.delayed(frame.start + _REACH, self.dwell, 2 * _REACH + 1, frame.offsets).reshape(
                 self.dwell, -1
             )
-        fit = sound(known, frame.samples)
+        fit = fit_pilots(known, frame.samples)
         gain = float(fit.variances[_REACH])
         return Heard(fit.values, gain * fit.residuals / len(known), gain, frame.weights[0], frame.pilot_found)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
-from drivers.waveform.sounding import sound
+from drivers.waveform.pilot_fit import fit_pilots
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +33,9 @@ def take_look(beam_set: int, time: int, regressors: ComplexArray, samples: Compl
     A moving channel leaks into the residual in proportion to the window, and at a high SNR that would pass for
     interference from the user's own direction. The whole dwell against its windows shows how much.
     """
-    whole = sound(regressors, samples)
+    whole = fit_pilots(regressors, samples)
     windowed = np.array_split(np.arange(len(samples)), windows)
-    parts = [sound(regressors[rows], samples[rows]) for rows in windowed] if windows > 1 else [whole]
+    parts = [fit_pilots(regressors[rows], samples[rows]) for rows in windowed] if windows > 1 else [whole]
     freedom = sum(part.freedom for part in parts)
     residual, explained = np.sum([part.residuals for part in parts], axis=0) / freedom, samples - whole.rest
     drift = (whole.residuals / whole.freedom - residual) / max(windows - 1, 1)

@@ -27,7 +27,6 @@ DRIVERS = Registry(
         "kraken": kraken.DRIVER,
         "soapy": soapy.DRIVER,
     },
-    later=["csi"],
 )
 
 
@@ -39,7 +38,7 @@ class BuiltInOptions(
 
 def register_driver(name: str, open_front_end: Driver | Callable[[dict[str, Any]], FrontEnd | IqSource]) -> None:
     """Offer a radio as `frontend.driver = name`: a Driver, or a function that opens it from `[frontend.options]`."""
-    DRIVERS.registered[name] = open_front_end
+    DRIVERS.register(name, open_front_end)
 
 
 def driver_named(name: str) -> Driver:

@@ -1,6 +1,6 @@
 """One pass over a source's receptions. The first of them show what is usual, and are then given out with the rest."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
@@ -11,7 +11,7 @@ from drivers.repair.reception import Reception
 from drivers.repair.rows import NarrowFrames, standard_turn
 from drivers.repair.senders import Senders
 from drivers.support.errors import TestbedError
-from drivers.support.numerics import ComplexArray
+from drivers.support.numerics import BoolArray, ComplexArray
 from drivers.waveform.subcarriers import Subcarriers
 
 HEAD_PACKETS, _HEAD_VALUES = 256, 1 << 22
@@ -77,7 +77,7 @@ def repaired(
 class _Repair:
     def __init__(self, head: list[Reception], subcarriers: Subcarriers, realign: bool, sample_s: float | None) -> None:
         head = [each for each in head if each.response is not None]
-        self._live = np.mean([_heard(each.response) for each in head], axis=0) >= ENOUGH_PACKETS
+        self._live = live_antennas([each.response for each in head])
         self._factors: ComplexArray = np.ones((len(subcarriers), len(self._live)))
         self._narrow: NarrowFrames | None = None
         self._jumps: Jumps | None = None
@@ -133,6 +133,10 @@ class _Repair:
 def _heard(response: ComplexArray | None) -> np.ndarray:
     assert response is not None
     return np.isfinite(response).all(axis=(0, 1)) & response[0].any(axis=0)
+
+
+def live_antennas(responses: Iterable[ComplexArray | None]) -> BoolArray:
+    return np.mean([_heard(each) for each in responses], axis=0) >= ENOUGH_PACKETS
 
 
 def lag_remedy(realign: bool) -> str:

@@ -1,6 +1,6 @@
 """Reading files as people save them."""
 
-import codecs
+import json
 import re
 import zipfile
 from pathlib import Path
@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from drivers.support.errors import InputError
 from drivers.support.limits import MAX_TEXT_BYTES, check_loadable
+
+_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}
 
 
 def require_file(path: Path) -> int:
@@ -27,32 +29,21 @@ def in_number_order(name: str) -> str:
     return re.sub(r"\d+", lambda number: number[0].zfill(12), name)
 
 
-def read_text(path: Path, legacy: bool = False) -> str:
-    """Read a text file in any Unicode encoding. `legacy` also admits 8-bit code pages, for files of numbers."""
+def read_text(path: Path) -> str:
     if require_file(path) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the {MAX_TEXT_BYTES >> 20} MiB allowed for a text file.")
     try:
-        return decode_text(path.read_bytes(), path, legacy)
+        return decode_text(path.read_bytes(), path)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
 
 
-def decode_text(data: bytes, name: object, legacy: bool = False) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
+def decode_text(data: bytes, name: object) -> str:
+    """Read any Unicode encoding. A byte of an 8-bit code page is taken for Latin-1's, whose µ they nearly all share."""
     try:
-        text = data.decode(encoding)
+        text = data.decode(json.detect_encoding(data), "surrogateescape").translate(_LATIN_1)
     except UnicodeDecodeError as error:
-        if not legacy:
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{name}: line {line} is not {encoding.upper()} text. Save it as UTF-8.") from error
-        text = data.decode("latin-1")
+        raise InputError(f"{name} is not {error.encoding.upper()} text throughout. Save it as UTF-8.") from error
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

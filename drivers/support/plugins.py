@@ -4,26 +4,21 @@ A name is built in, registered by a call, or declared by an entry point of an in
 can only pick among those: it never names code to import.
 """
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
+from drivers.support.errors import require
+
 
 class Registry:
-    def __init__(self, group: str, built_in: Mapping[str, Any] | None = None, later: Iterable[str] = ()) -> None:
-        """`later` are built-in names that a plug-in may have had first. It then keeps its name."""
-        self._group, self._built_in, self.later = group, dict(built_in or {}), set(later)
+    def __init__(self, group: str, built_in: Mapping[str, Any] | None = None) -> None:
+        self._group, self.built_in = group, dict(built_in or {})
         self.registered: dict[str, Any] = {}
 
-    @cached_property
-    def _declared(self) -> set[str]:
-        return entry_points(group=self._group).names
-
-    @property
-    def built_in(self) -> dict[str, Any]:
-        taken = {name for name in self.later if name in self.registered or name in self._declared}
-        return {name: each for name, each in self._built_in.items() if name not in taken}
+    def register(self, name: str, thing: Any) -> None:
+        require(name.strip().lower() not in self.built_in, f"The name {name!r} is built-in. Choose another.")
+        self.registered[name] = thing
 
     def names(self) -> list[str]:
         return [*self.built_in, *sorted({*self.registered, *entry_points(group=self._group).names})]

@@ -60,7 +60,7 @@ def read_table(path: Path, exported: bool = False) -> Table:
     any separator but the comma, a comma is a decimal mark. An instrument's file is `exported`: its titles may hold
     numbers, and its last line may be cut short.
     """
-    text = unicodedata.normalize("NFKC", read_text(path, legacy=True)).replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
     lines = [(number, line.strip(" ")) for number, line in enumerate(text.split("\n"), 1)]
     try:
         return _table(path, [(number, _without_comment(line)) for number, line in lines], exported)

@@ -36,6 +36,7 @@ class Subcarriers:
         steps = np.arange(count) - count // 4
         self._steps, self.delays_s = steps % self._length, steps * self.step_s
         self.resolution_s = float(1 / (np.median(gaps) * len(offsets_hz)))
+        self.is_shared = self.span_s * np.median(gaps) < 0.9  # with other users
         self._turns = np.exp(2j * np.pi * offsets_hz.min() * self.delays_s) / np.sqrt(len(offsets_hz))
 
     def __len__(self) -> int:

@@ -93,11 +93,11 @@ def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statis
         "tracker.duration_s": np.inf,
     }
     settled = settle(load_experiment(experiment, brief), capabilities)
-    session = Session(settled, capabilities, statistics, scene.pilots_of(settled, not capabilities.contiguous), [])
-    estimator = session.members[0].group.estimator
+    session = Session(settled, capabilities, statistics, scene.pilots_of(settled, not capabilities.contiguous))
+    estimator = session.groups[0].estimator
     assert isinstance(estimator, PaperEstimator)
     for _ in Controller(session, link_to(front_end), []).frames(
-        lambda: estimator.fading is not None or session.counts["frames_without_pilot"] > 1000
+        lambda: estimator.fading is not None or session.frames - session.tracked / session.block > 1000
     ):
         pass
     return replace(statistics, fading=estimator.fading)

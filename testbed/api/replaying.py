@@ -17,10 +17,12 @@ from testbed.api.running import one_blas_thread, run_files
 from testbed.assembly import scene
 from testbed.assembly.estimators import settle
 from testbed.assembly.statistics import statistics_for
+from testbed.estimation.following.parameters import KINDS
 from testbed.experiment.loading import Settings, as_document, load_experiment, protected_files
 from testbed.experiment.rules import check_names
 from testbed.experiment.schema import Experiment
 from testbed.loop.controller import Controller
+from testbed.loop.ledger import Ledger
 from testbed.loop.loop import Loop
 from testbed.loop.results import Result
 from testbed.loop.session import Session
@@ -66,6 +68,12 @@ def replay(
     folder, out = Path(folder), None if out is None else Path(out)
     recorded = RecordedRun(folder)
     original = load_experiment(folder / "experiment.toml", to_run=False)
+    if original.tracker_name == "follow" and (options := original.tracker.options):
+        original.tracker.options = {name: value for name, value in options.items() if name in KINDS}
+        gone = ", ".join(name for name in options if name not in KINDS)
+        recorded.warnings += [
+            f"The run had options that this release has not, and is replayed without: {gone}."
+        ] * bool(gone)
     experiment = load_experiment(original, settings, to_run=False)
     if out:
         require(out.resolve() != folder.resolve(), f"{out} is the recording's own folder. Choose another --out.")
@@ -88,11 +96,11 @@ def replay(
         if changed or (plugged_in and recorded.fully_digital):
             check_names(experiment)
             link = _ReplayLink(ReplayedAir(recorded))
-            session = _session(settle(experiment, link.capabilities), original, recorded, folder)
-            with Loop(session, Controller(session, link, []), link) as loop:
+            ledger = _ledger(settle(experiment, link.capabilities), original, recorded, folder)
+            with Loop(ledger, Controller(ledger.session, link, ledger.watchers), link) as loop:
                 result = loop.run()
         else:
-            result = _as_recorded(_session(experiment, original, recorded, folder), recorded, folder)
+            result = _as_recorded(_ledger(experiment, original, recorded, folder), recorded, folder)
     if files:
         try:
             result.save(files.open())
@@ -102,7 +110,7 @@ def replay(
     return result
 
 
-def _session(experiment: Experiment, original: Experiment, recorded: RecordedRun, folder: Path) -> Session:
+def _ledger(experiment: Experiment, original: Experiment, recorded: RecordedRun, folder: Path) -> Ledger:
     capabilities, warnings = recorded.capabilities, list(recorded.warnings)
     statistics = None if original.follows or experiment.follows else Calibration.load(folder / STATISTICS).statistics
     if statistics is None or _statistics_keys(experiment) != _statistics_keys(original):
@@ -115,10 +123,11 @@ def _session(experiment: Experiment, original: Experiment, recorded: RecordedRun
     pilots: list[Pilots] = scene.pilots_of(
         experiment, not capabilities.contiguous, recorded.codes if same_codes else None
     )
-    return Session(experiment, replace(capabilities, length=None), statistics, pilots, warnings)
+    return Ledger(Session(experiment, replace(capabilities, length=None), statistics, pilots), warnings)
 
 
-def _as_recorded(session: Session, recorded: RecordedRun, folder: Path) -> Result:
+def _as_recorded(ledger: Ledger, recorded: RecordedRun, folder: Path) -> Result:
+    session = ledger.session
     table, rate_hz = session.experiment.tracker, session.capabilities.symbol_rate_hz
     require(rate_hz or (table.duration_s or np.inf) == np.inf, "tracker.duration_s needs a symbol rate. Remove it.")
     sequences, began = list[int](), time.perf_counter()
@@ -129,12 +138,12 @@ def _as_recorded(session: Session, recorded: RecordedRun, folder: Path) -> Resul
         if frame.continuous and (left := np.ceil(((table.duration_s or np.inf) - air_s) * (rate_hz or 1))) < np.inf:
             kept = {name: getattr(frame, name) for name in ("samples", "reference", "elements")}
             frame = replace(frame, **{name: each[: int(left)] for name, each in kept.items() if each is not None})
-        session.use(frame, truth)
+        session.use(frame, truth, ledger.watchers)
         sequences[1:] = [frame.sequence]
-    require(session.tracked, f"nothing was tracked: {session.why_nothing()}")
-    received = session.counts["frames_received"]
+    require(session.tracked, f"nothing was tracked: {ledger.tally.why_nothing()}")
+    received = session.frames
     lost = min(sequences[-1] - sequences[0] + 1 - received, _most_lost(folder))
-    return session.result(LinkCounts(sent=received + lost), time.perf_counter() - began)
+    return ledger.result(LinkCounts(sent=received + lost), time.perf_counter() - began)
 
 
 def _most_lost(folder: Path) -> int:

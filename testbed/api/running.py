@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -25,10 +25,13 @@ from testbed.experiment.schema import Experiment
 from testbed.live.console import Console, require_bokeh
 from testbed.loop.checkpoints import Checkpoints
 from testbed.loop.combining import Combiner
-from testbed.loop.controller import Controller, Listener
+from testbed.loop.controller import Controller
+from testbed.loop.ledger import Ledger
 from testbed.loop.loop import Loop
+from testbed.loop.outlets import ChainOutlet, ProgressOutlet
 from testbed.loop.results import Result
 from testbed.loop.session import Session
+from testbed.loop.watching import Watcher
 from testbed.record.combined import CombinedWriter, sigmf_pair
 from testbed.record.journal import RUN_FILES
 from testbed.record.writer import SwitchedRecorder
@@ -38,6 +41,7 @@ from testbed.stream.link import Link, LocalLink
 log = logging.getLogger("testbed")
 Source = str | Path | Mapping[str, Any] | Experiment
 Progress = Callable[[int, int], None]
+Writer = TypeVar("Writer", bound=Watcher)
 
 
 def open_front_end(experiment: Source, settings: Settings = ()) -> "closing[FrontEnd]":
@@ -64,7 +68,7 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def start_session(experiment: Experiment, capabilities: Capabilities, calibration: Calibration | None) -> Session:
+def start_ledger(experiment: Experiment, capabilities: Capabilities, calibration: Calibration | None) -> Ledger:
     experiment = settle(experiment, capabilities)
     stale = calibration.check(capabilities, "array.calibration") if calibration else []
     statistics, warnings = statistics_for(experiment, capabilities)
@@ -74,7 +78,7 @@ def start_session(experiment: Experiment, capabilities: Capabilities, calibratio
         own.require_separable(group.tap_count if experiment.follows else 1, group.name or "")
     if len(pilots) > 1 and not capabilities.contiguous:
         Pilots.together(pilots).require_separable(max(each.tap_count for each in experiment.tracked), "the groups")
-    return Session(experiment, capabilities, statistics, pilots, stale + warnings)
+    return Ledger(Session(experiment, capabilities, statistics, pilots), stale + warnings)
 
 
 def run_files(folder: Path, overwrite: bool, inputs: list[Path]) -> FileSet:
@@ -115,50 +119,43 @@ def start(
                 require_bokeh()
             calibration = array_calibration(experiment)
             link = cleanup.enter_context(closing(link_to(open_calibrated(experiment, calibration, process))))
-            session = start_session(experiment, link.capabilities, calibration)
-            listeners: list[Listener] = []
-            closers: list[Callable[[], None]] = []
-            combiner = Combiner(session) if combine or (experiment.publish and experiment.publish.combine) else None
-            if table := experiment.publish:
+            ledger = start_ledger(experiment, link.capabilities, calibration)
+            session, watchers, table = ledger.session, list(ledger.watchers), experiment.publish
+            combines = combine or (table and table.combine)
+            combiner = Combiner(ledger.scores.members, link.capabilities) if combines else None
+            watchers += filter(None, [combiner, ProgressOutlet(session, progress) if progress else None])
+            if table:
                 publisher = BeamPublisher(zmq_address(table.address, "publish.address"), table.tags)
                 cleanup.callback(publisher.close)
                 if combiner and table.combine:
                     rate = combiner.samples_per_symbol
                     combiner.sinks.append(lambda frame, signals: publisher.send(round(frame.start * rate), signals))
                 else:
-                    listeners.append(lambda frame, _: publisher.send(frame.start, frame.samples))
-            if progress:
-                listeners.append(lambda frame, _: progress(*session.progress(frame)))
+                    watchers.append(ChainOutlet(publisher))
             for each in outputs:
                 cleanup.callback(each.discard)
-            folder = files.open() if files else None
-            recorder = SwitchedRecorder(folder, session, record) if folder else None
-            if recorder:
-                cleanup.callback(recorder.close)
-                listeners.append(recorder.write)
-                closers.append(recorder.close)
+            digital, keep_raw = link.capabilities.digital, combiner is not None and combiner.samples_per_symbol != 1
+            controller = Controller(session, link, watchers, digital and (record or combiner is not None), keep_raw)
+
+            def watch(watcher: Writer) -> Writer:
+                cleanup.callback(watcher.ending)
+                watchers.append(watcher)
+                return watcher
+
+            recorder = None
+            if files:
+                watch(Checkpoints(files.open(), ledger, controller))
+                recorder = watch(SwitchedRecorder(files.place, session, record))
             if combiner and combined and pair:
-                users = sum(group.users for group in experiment.tracked)
-                writer = CombinedWriter(
-                    combined.open() / pair[0].name, link.capabilities, users, combiner.samples_per_symbol
+                users, path = sum(group.users for group in experiment.tracked), combined.open() / pair[0].name
+                combiner.sinks.append(
+                    watch(CombinedWriter(path, link.capabilities, users, combiner.samples_per_symbol)).write
                 )
-                cleanup.callback(writer.close)
-                combiner.sinks.append(writer.write)
-                closers.append(writer.close)
-        digital = link.capabilities.digital
-        keep_raw = combiner is not None and combiner.samples_per_symbol != 1
-        controller = Controller(session, link, listeners, digital and (record or combiner is not None), keep_raw)
-        if folder:
-            checkpoints = cleanup.enter_context(closing(Checkpoints(folder, session, controller)))
-            session.observers.append(checkpoints.keep)
-            controller.while_held = checkpoints.keep
-            closers.insert(0, checkpoints.close)
-        hooks: dict[str, Any] = {}
         if live:
-            console = cleanup.enter_context(closing(Console(session, controller, link, recorder)))
-            hooks = {"on_ending": console.begin_saving, "on_result": console.conclude}
+            console = cleanup.enter_context(closing(Console(ledger, controller, link, recorder)))
+            watchers.insert(0, console)
             log.info("The live page is at %s", console.url)
-        with Loop(session, controller, link, files, closers, outputs, **hooks) as loop:
+        with Loop(ledger, controller, link, watchers, outputs, files) as loop:
             yield loop
 
 

@@ -13,11 +13,11 @@ from drivers.waveform.pilots import Pilots
 from testbed.assembly.scene import usual_capture
 from testbed.assembly.statistics import stated_fading
 from testbed.estimation.estimator import Assignment, Estimator
+from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.paper import PaperOptions
 from testbed.estimation.plugged_in import PluggedInEstimator
 from testbed.estimation.setup import TrackerSetup
-from testbed.estimation.sounded_plug_in import SoundedPlugIn
-from testbed.estimation.wideband.estimator import WidebandEstimator
+from testbed.estimation.sounders import PilotSounder, ResponseSounder, Sounder
 from testbed.experiment.rules import check_following
 from testbed.experiment.schema import Experiment
 from testbed.support.plugins import estimator_named
@@ -27,8 +27,12 @@ from testbed.support.plugins import estimator_named
 class TrackedGroup:
     name: str
     chains: slice
-    pilots: Pilots | None
+    sounder: Sounder
     estimator: Estimator
+
+    @property
+    def pilots(self) -> Pilots | None:
+        return self.sounder.signal.pilots
 
 
 def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
@@ -179,6 +183,13 @@ def _own_part(capabilities: Capabilities, chains: slice) -> Capabilities:
     return replace(capabilities, chains=chains.stop - chains.start, limits=limits)
 
 
+def sounder_for(capabilities: Capabilities, signal: KnownSignal, users: int, rolloff: float) -> Sounder:
+    """Behind this, nothing asks whether a run has taps or subcarriers."""
+    if capabilities.subcarriers_hz is None:
+        return PilotSounder(signal, users, capabilities, rolloff)
+    return ResponseSounder(users, capabilities)
+
+
 def tracked_groups(
     experiment: Experiment, capabilities: Capabilities, statistics: Statistics | None, pilots: list[Pilots]
 ) -> list[TrackedGroup]:
@@ -189,33 +200,36 @@ def tracked_groups(
     ):
         name, own = group.name or "", _own_part(capabilities, chains)
         signal = KnownSignal(pilots[index] if pilots else None, group.tap_count, capabilities.pilot_amplitude)
+        rolloff = (
+            Parameters.from_options(experiment.tracker.options or {}).rolloff
+            if experiment.tracker_name == "follow"
+            else 0
+        )
+        sounder = sounder_for(own, signal, group.users, rolloff)
         estimator: Estimator
         table, kind = experiment.tracker, estimator_named(experiment.tracker_name)
         setup = TrackerSetup(
             elements=own.elements,
             chains=own.chains,
             users=group.users,
-            taps=group.tap_count,
+            taps=sounder.signal.taps,
             block=table.block or 1,
             geometry=own.geometry,
             symbol_rate_hz=own.symbol_rate_hz,
             subarrays=own.limits.chain_of_element is not None,
+            captures=not own.contiguous,
+            coherent=own.keeps_phase,
+            subcarriers_hz=own.subcarriers_hz,
+            delay_span_s=own.delay_span_s,
             seed=experiment.seed + index,
             options=copy.deepcopy(table.options or {}),
         )
-        assignment = Assignment(name, setup, own, signal, table.beams, bool(table.adapt_block))
-        if capabilities.subcarriers_hz is not None:
-            sounded = replace(setup, taps=1, subcarriers_hz=capabilities.subcarriers_hz)
-            assignment = replace(assignment, setup=sounded)
-            if experiment.tracker_name == "follow":
-                estimator = WidebandEstimator(assignment)
-            else:
-                estimator = SoundedPlugIn(experiment.tracker_name, kind, assignment)
-        elif statistics is not None:
+        assignment = Assignment(name, setup, own, sounder, table.beams, bool(table.adapt_block))
+        if statistics is not None:
             estimator = kind(name, own, signal, statistics, index, _paper_options(experiment, own, statistics))
         elif experiment.tracker_name == "follow":
             estimator = kind(assignment)
         else:
             estimator = PluggedInEstimator(experiment.tracker_name, kind, assignment)
-        groups.append(TrackedGroup(name, chains, signal.pilots, estimator))
+        groups.append(TrackedGroup(name, chains, sounder, estimator))
     return groups

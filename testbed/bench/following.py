@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from testbed.api.running import link_to, start_session
+from testbed.api.running import link_to, start_ledger
 from testbed.assembly.frontends import open_local
 from testbed.bench.timing import medians
 from testbed.estimation.estimator import Estimator
@@ -48,10 +48,9 @@ def _contestant(settings: dict[str, Any], row: dict[str, float]) -> Callable[[],
 
     def rate() -> float:
         with closing(link_to(open_local(experiment))) as link:
-            session = start_session(experiment, link.capabilities, None)
-            (member,) = session.members
-            watch = _Stopwatch(member.group.estimator)
-            member.group = replace(member.group, estimator=cast(Estimator, watch))
+            session = start_ledger(experiment, link.capabilities, None).session
+            watch = _Stopwatch(session.groups[0].estimator)
+            session.groups[0] = replace(session.groups[0], estimator=cast(Estimator, watch))
             for _ in Controller(session, link, []).frames(lambda: False):
                 pass
         row["paths_followed"] = watch.estimator.conclude(session.tracked, 0).fields["paths"]

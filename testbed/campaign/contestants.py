@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from drivers.support.errors import InputError, require
-from testbed.estimation.following.parameters import KINDS, RETIRED
+from testbed.estimation.following.parameters import KINDS
 from testbed.experiment.loading import Settings, load_experiment, parse_setting, parse_value
 from testbed.experiment.schema import Experiment
 from testbed.support.plugins import ESTIMATORS, estimator_named
@@ -36,7 +36,7 @@ class Contestant:
         if self.name not in ESTIMATORS.built_in:
             return True
         if self.name in ("follow", "statistics"):
-            return self.name == "follow" and (option in KINDS or option in RETIRED)
+            return self.name == "follow" and option in KINDS
         return option in (*estimator_named(self.name).defaults, "modes")
 
     def on(self, experiment: Experiment, settings: Settings, field: list["Contestant"]) -> Experiment:

@@ -13,7 +13,7 @@ from drivers.registry import DRIVERS
 from testbed.campaign.points import Point
 from testbed.experiment.loading import input_files
 from testbed.loop.results import versions
-from testbed.support.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS, ESTIMATORS
+from testbed.support.plugins import BEAM_DESIGNS, ESTIMATORS
 
 _OWN_PACKAGES = ("calibration", "drivers", "testbed")
 
@@ -88,7 +88,7 @@ def fingerprints(points: list[Point]) -> dict[str, str | None]:
             codes = [
                 plug_in(ESTIMATORS, experiment.tracker_name),
                 plug_in(DRIVERS, experiment.frontend.driver),
-                "" if beams in BUILT_IN_DESIGNS else plug_in(BEAM_DESIGNS, beams),
+                plug_in(BEAM_DESIGNS, beams),
             ]
             # A copy may keep a file's size and date, but never the time at which it was last touched.
             touched = [file.stat().st_ctime_ns for file in input_files(experiment)]

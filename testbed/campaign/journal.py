@@ -16,7 +16,7 @@ from testbed.campaign.fingerprints import fingerprints
 from testbed.campaign.points import Point, run_point
 from testbed.campaign.workers import on_dask
 from testbed.experiment.schema import Experiment
-from testbed.support.plugins import BEAM_DESIGNS, BUILT_IN_DESIGNS, ESTIMATORS
+from testbed.support.plugins import BEAM_DESIGNS, ESTIMATORS
 
 JOURNAL = "finished.jsonl"
 _JOURNAL_VERSION = 1
@@ -90,9 +90,7 @@ def _stays_here(point: Point) -> bool:
     """A radio serves one run at a time, and what a call registered exists only in this process."""
     experiment = point.experiment
     assert experiment
-    own_design = (
-        experiment.tracker.beams not in BUILT_IN_DESIGNS and experiment.tracker.beams in BEAM_DESIGNS.registered
-    )
+    own_design = experiment.tracker.beams in BEAM_DESIGNS.registered
     own_tracker = experiment.tracker_name in ESTIMATORS.registered
     return own_design or own_tracker or bool(experiment.publish) or not experiment.traits.repeatable
 

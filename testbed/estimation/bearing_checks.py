@@ -6,8 +6,8 @@ from drivers.array.aperture import Aperture
 from drivers.array.geometry import Geometry
 from drivers.support.numerics import BoolArray, ComplexArray, RealArray
 from drivers.waveform.subcarriers import Subcarriers
-from testbed.estimation.following.grid import search_grid
-from testbed.estimation.following.wavefronts import Wavefronts
+from testbed.estimation.grid import search_grid
+from testbed.estimation.wavefronts import Wavefronts
 
 _ROWS = 24  # that are fitted, spread over the run
 _GOOD_FIT, _POOR_FIT = 0.95, 0.4

@@ -16,7 +16,7 @@ from testbed.estimation.beams.designs import FilterOutlook
 from testbed.estimation.beams.former import BeamFormer
 from testbed.estimation.tracking.kalman import KalmanFilter
 from testbed.estimation.tracking.model import ChannelModel
-from testbed.support.plugins import BEAM_DESIGNS, BLIND_DESIGNS, BUILT_IN_DESIGNS
+from testbed.support.plugins import BEAM_DESIGNS
 
 
 class ChannelTracker:
@@ -51,7 +51,7 @@ class ChannelTracker:
         )
         require(chains <= elements, f"chains is {chains}, but there are {elements} elements. Give that many or fewer.")
         require(0 < pilot_energy < np.inf, f"pilot_energy must be above 0, not {pilot_energy}.")
-        known = dict.fromkeys([*BUILT_IN_DESIGNS, *BLIND_DESIGNS, *BEAM_DESIGNS.names()])
+        known = BEAM_DESIGNS.names()
         require(beams in known, f"beams is {beams!r}. Choose from {', '.join(known)}.")
         self._model = model = ChannelModel(prior, noise, users, GaussMarkovFading(alpha))
         blind = blind_design(beams, Capabilities(elements=elements, chains=chains), seed=0)

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-import numpy as np
-
 from drivers.frontend import Capabilities, Frame
 from drivers.support.numerics import ComplexArray, IntArray, RealArray
-from drivers.waveform.known import KnownSignal
 from testbed.estimation.equaliser import Detection
+from testbed.estimation.estimates import Estimates
 from testbed.estimation.setup import TrackerSetup
+from testbed.estimation.sounders import Sounder
 
 ONE_CHAIN_ON_CAPTURES = (
     "One chain sees each beam in a capture of its own, so the phases between beams drift unseen and the "
@@ -28,32 +27,9 @@ class Assignment:
     name: str
     setup: TrackerSetup
     capabilities: Capabilities  # of the group's own chains
-    signal: KnownSignal
+    sounder: Sounder
     beams: str
     adapt_block: bool  # blocks may be shorter than the setup's
-
-
-@dataclass(frozen=True, eq=False)
-class Estimates:
-    """One row for each block or period."""
-
-    symbols: IntArray  # the last symbol of each row
-    spans: IntArray  # the symbols that it stands for
-    channels: ComplexArray  # (rows, users, taps, elements)
-    errors: RealArray  # the predicted ‖h − ĥ‖² / K, or NaN
-    innovation_energy: RealArray
-    innovation_dimensions: IntArray
-    paths: RealArray | None = None  # (rows, users, paths, 3 + dimensions): dB, hertz, a deviation, and cosines
-    # The rest is after the last row.
-    users_found: list[bool] | None = None  # if the tracker can tell
-    user_errors: RealArray | None = None  # the predicted ‖h − ĥ‖² of each user
-    high_error: float = np.nan  # an upper limit of their mean
-    path_delays_s: RealArray | None = None  # (users, paths)
-    missed: tuple[float, float] = (0.0, 0.0)  # the power of a sounding less its prediction, and its own
-
-    @property
-    def found(self) -> bool | None:
-        return None if self.users_found is None else all(self.users_found)
 
 
 @dataclass(frozen=True)
@@ -71,6 +47,7 @@ class Conclusion:
     bound: tuple[IntArray, RealArray] | None = None  # (symbols used, error) with every element digitised
     learned: dict[str, Any] = field(default_factory=dict)  # arrays to keep with the results
     warnings: list[str] = field(default_factory=list)  # all of them, with those that only an end can give
+    misfit: bool = False  # one of them says that the model did not fit
 
 
 class Estimator(Protocol):

@@ -18,7 +18,8 @@ from testbed.estimation.beams.catalogue import HELD
 from testbed.estimation.beams.planner import Planner
 from testbed.estimation.compiling import repays
 from testbed.estimation.equaliser import Detection
-from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Conclusion, Estimates, Repetition
+from testbed.estimation.estimates import Estimates
+from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Conclusion, Repetition
 from testbed.estimation.tracking.bound import error_bound
 from testbed.estimation.tracking.detector import Detector
 from testbed.estimation.tracking.likelihood import FadingFitter, first_guess
@@ -102,6 +103,7 @@ class PaperEstimator:
         self._monitor, self._complained, self._repeated_symbols = FitMonitor(), False, 0
         self._lost_blocks = 0
         self.warnings: list[str] = []
+        self._misfit = False
         if options.cycle and not (capabilities.contiguous and self._planner.period):
             self.warnings.append(
                 "tracker.cycle was not used: it needs an unbroken stream of pilots that soon repeat with the blocks."
@@ -184,7 +186,7 @@ class PaperEstimator:
         if refresher := self._refresher:
             fields |= {"refits": refresher.refits, "look_share": refresher.look_symbols / max(tracked, 1)}
         bound = error_bound(model, tracker.signal, self._options.block, gap, tracked) if tracked else None
-        return Conclusion(error, fields, bound, warnings=warnings)
+        return Conclusion(error, fields, bound, warnings=warnings, misfit=self._misfit)
 
     def _check_lost(self, frame: Frame, estimates: list[StateEstimates]) -> None:
         """A wide prior, or a fading that was fitted to a moving user, fits the samples well and still knows little."""
@@ -213,7 +215,7 @@ class PaperEstimator:
             self.warnings.append(
                 f"The statistics of {self._name} no longer fit at symbol {frame.end}: {complaint}. {remedy}"
             )
-            self._complained = True
+            self._complained = self._misfit = True
         if refresher and complaint:
             refresher.alarm()
         if refresher and refresher.refit_if_due():

@@ -3,17 +3,19 @@
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from drivers.frontend import Frame
 from drivers.support.errors import InputError, TestbedError
-from drivers.support.numerics import BoolArray, ComplexArray, adjoint, runs, whiteners
-from drivers.waveform.sounding import align_to_estimate, sound
+from drivers.support.numerics import ComplexArray, adjoint, whiteners
 from testbed.estimation.equaliser import Detection
-from testbed.estimation.estimator import Assignment, Conclusion, Estimates, Repetition
+from testbed.estimation.estimates import Estimates
+from testbed.estimation.estimator import Assignment, Conclusion, Repetition
 from testbed.estimation.payload import Payloads
+from testbed.estimation.sounding import Sounding
 
 _DIVERGED = 10.0
 _LARGEST = 1e15  # whose square single precision still holds
@@ -24,16 +26,20 @@ class TrackerFailed(InputError):
 
 
 class PluggedInEstimator:
-    """Gives the tracker only pilots, turns each capture onto its estimate, and checks all that it returns."""
+    """Gives the tracker each sounding, or its block of pilots, and checks all that it returns."""
 
     def __init__(self, name: str, make: Callable[..., Any], assignment: Assignment) -> None:
-        setup, self._signal = assignment.setup, assignment.signal
-        self._name, self._make, self._setup, self._limits = name, make, setup, assignment.capabilities.limits
-        self.shape = self._told_shape = setup.users, setup.taps, setup.elements
-        self.block, self.warnings = setup.block, list[str]()
-        self._payloads = Payloads(self._signal) if self._signal.pilots and self._signal.pilots.payload else None
+        self._name, self._make, self._sounder = name, make, assignment.sounder
+        self._setup, self._limits, signal = assignment.setup, assignment.capabilities.limits, self._sounder.signal
+        self.shape, self.block, self.warnings = self._sounder.shape, self._setup.block, list[str]()
+        self._payloads = Payloads(signal) if signal.pilots and signal.pilots.payload else None
         self._noise = 1.0  # of a beam of unit norm, as the last pilots showed it
         self._loudest = 0.0  # the most power that such a beam has caught
+        with self._calling("__init__"):
+            example = make if isinstance(make, type) or not self._sounder.gives_responses else make(self._setup)
+        self._takes_responses = self._sounder.gives_responses and hasattr(example, "update_response")
+        self._setup = self._setup if self._takes_responses else self._sounder.setup_for_samples(self._setup)
+        self._told_shape = self._setup.users, self._setup.taps, self._setup.elements
         self.restart()
 
     @contextmanager
@@ -42,7 +48,11 @@ class PluggedInEstimator:
             yield
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
-            cause = error if isinstance(error, TestbedError) else f"{error!r} at {place.filename}, line {place.lineno}."
+            cause = (
+                error
+                if isinstance(error, TestbedError)
+                else f"{error!r} at {Path(place.filename).name}, line {place.lineno}."
+            )
             raise TrackerFailed(f"The tracker {self._name!r} failed in {method}: {cause}") from error
 
     def _checked(self, value: Any, shape: tuple[int, ...]) -> ComplexArray:
@@ -56,8 +66,10 @@ class PluggedInEstimator:
     def restart(self) -> None:
         with self._calling("__init__"):
             self._tracker = self._make(self._setup)
+            if hasattr(self._tracker, "set_front_end"):
+                self._tracker.set_front_end(self._setup)
         self._time: int | None = None  # the first symbol that the tracker has not been told of
-        self._channel, self._errors = np.zeros(self._told_shape, complex), np.full(self._setup.users, np.nan)
+        self._channel, self._errors = np.zeros(self.shape, complex), np.full(self.shape[0], np.nan)
 
     def repetition(self) -> Repetition | None:
         return None
@@ -66,22 +78,25 @@ class PluggedInEstimator:
         pass
 
     def plan(self, start: int, symbols: int, repeat: bool, block: int) -> ComplexArray:
-        blocks, shape = -(-symbols // self.block), (self._setup.elements, self._setup.chains)
-        known = self._signal.expected(start, blocks * self.block)[1].reshape(blocks, -1)
-        weights = np.empty((blocks, *shape), complex)
-        for index in range(blocks):
-            weights[index] = self._next_weights() if self._pilot_symbols(known[index]).size else self._data_beams()
-        return self._limits.realise(weights)
+        has_pilots = self._sounder.has_pilots(start, self.block, -(-symbols // self.block))
+        return self._limits.realise(
+            np.array([self._next_weights() if each else self._data_beams() for each in has_pilots])
+        )
 
     def _next_weights(self) -> ComplexArray:
         with self._calling("next_weights"):
             return self._checked(self._tracker.next_weights(), (self._setup.elements, self._setup.chains))
 
     def predict(self, symbols: float) -> ComplexArray | None:
+        ahead_s = symbols / (self._setup.symbol_rate_hz or 1)
+        if self._takes_responses:
+            with self._calling("frequency_response"):
+                return self._sounder.result(self._checked(self._tracker.frequency_response(ahead_s), self.shape))
         if not hasattr(self._tracker, "predict"):
             return None
         with self._calling("predict"):
-            return self._checked(self._tracker.predict(symbols / (self._setup.symbol_rate_hz or 1)), self._told_shape)
+            channel = self._checked(self._tracker.predict(ahead_s), self._told_shape)
+        return self._sounder.result(self._sounder.from_samples(channel))
 
     def _data_beams(self) -> ComplexArray:
         """Return the beams that catch the most of the estimate."""
@@ -89,51 +104,43 @@ class PluggedInEstimator:
         beams = np.linalg.svd(rows.T, full_matrices=False)[0][:, : 1 if self._setup.subarrays else chains]
         return beams[:, np.arange(chains) % beams.shape[1]]
 
-    def _pilot_symbols(self, known: BoolArray) -> np.ndarray:
-        """Return the symbols to hand over. Several taps need an unbroken run of them."""
-        users, taps, _ = self.shape
-        chosen = np.flatnonzero(known)
-        if taps > 1 and chosen.size:
-            chosen = np.arange(*max((run[:2] for run in runs(known) if run[2]), key=lambda run: run[1] - run[0]))
-        return chosen if len(chosen) >= (users + 1) * taps else chosen[:0]
-
     def use(self, frame: Frame) -> list[Estimates]:
-        if not frame.pilot_found:
+        sounder = self._sounder
+        if not (frame.pilot_found and (sounding := sounder.sound(frame, lambda: self._channel))):
             return []
-        shift, turns = 0, np.ones(self.shape[0], complex)
-        if not frame.continuous:
-            found = align_to_estimate(self._signal, frame, self._channel)
-            shift, turns = found.shift, found.phases
-        regressors, known = self._signal.of(frame, shift)
-        firsts = np.arange(0, len(known), frame.block, dtype=np.int64)
-        ends = np.minimum(firsts + frame.block, len(known))
-        weights = frame.weights[np.arange(len(firsts)) % len(frame.weights)]
+        blocks = [None] * len(sounding.ends) if self._takes_responses else sounder.pilot_blocks(frame, sounding)
         channels, errors = [], []
-        for first, end, beams in zip(firsts, ends, weights, strict=True):
-            if (chosen := first + self._pilot_symbols(known[first:end])).size:
-                samples, sent = frame.samples[chosen].astype(complex), regressors[chosen]
-                self._check_divergence(samples, sent, beams, frame.start + int(first))
-                self._skip_to(frame.start + int(chosen[-1]) + 1 - len(chosen))
+        for index, (block, weights) in enumerate(zip(blocks, sounding.weights.astype(complex), strict=True)):
+            if self._takes_responses:
+                with self._calling("update_response"):
+                    time_s = frame.start / (self._setup.symbol_rate_hz or 1)
+                    self._tracker.update_response(sounding.values[index].copy(), weights, time_s)
+            elif block:
+                self._check_divergence(sounding, index, block.first)
+                self._skip_to(block.first)
                 with self._calling("update"):
-                    self._tracker.update(samples.copy(), sent[:, :, 0] * turns, beams.astype(complex))
-                self._time = frame.start + int(chosen[-1]) + 1
-                if self._payloads:
-                    self._noise = _noise_power(samples, sent, beams)
-            self._skip_to(frame.start + int(end))
+                    self._tracker.update(block.samples, block.pilots.copy(), weights)
+                self._time = block.first + len(block.samples)
+                heard = sounding.residuals[index].diagonal().real / max(sounding.freedom[index], 1)
+                self._noise = float(np.median(heard / (np.sum(abs(weights) ** 2, axis=0) + 1e-30))) + 1e-30
+            self._skip_to(int(sounding.ends[index]) + 1)
             self._read()
             channels.append(self._channel)
             errors.append(self._errors.mean())
-        stacked, none = np.array(channels), np.zeros(len(ends), int)
+        stacked, none = np.array(channels), np.zeros(len(blocks), int)
         if self._payloads:
-            self._payloads.add(frame, whiteners(self._noise * adjoint(weights) @ weights), stacked, turns, shift)
-        rows = frame.start + ends - 1, ends - firsts, stacked, np.array(errors)
-        return [Estimates(*rows, none, none, user_errors=self._errors)]
+            white = whiteners(self._noise * adjoint(sounding.weights) @ sounding.weights)
+            self._payloads.add(frame, white, stacked, sounder.turns, sounder.shift)
+        rows = sounding.ends, sounding.spans, stacked, np.array(errors)
+        return [sounder.reported(Estimates(*rows, none, none, user_errors=self._errors))]
 
-    def _check_divergence(self, samples: ComplexArray, sent: ComplexArray, beams: ComplexArray, symbol: int) -> None:
+    def _check_divergence(self, sounding: Sounding, index: int, symbol: int) -> None:
         """No sound estimate foretells far more than was ever heard, in these beams or over all the elements."""
+        beams, rows = sounding.weights[index], self._channel.reshape(-1, self._setup.elements)
+        noise = sounding.residuals[index].diagonal().real / max(sounding.freedom[index], 1)
+        heard = np.sum(abs(sounding.values[index]) ** 2, axis=(0, 1)) + noise / self._sounder.signal.amplitude**2
         norms = np.sum(abs(beams) ** 2, axis=0) + 1e-30
-        self._loudest = max(self._loudest, float(np.max(np.mean(abs(samples) ** 2, axis=0) / norms)))
-        rows = self._channel.reshape(-1, len(beams)) * np.sqrt(np.mean(abs(sent) ** 2))
+        self._loudest = max(self._loudest, float(np.max(heard / norms)))
         foretold = max(
             np.max(np.sum(abs(rows @ beams.conj()) ** 2, axis=0) / norms), np.sum(abs(rows) ** 2) / len(beams)
         )
@@ -151,13 +158,16 @@ class PluggedInEstimator:
             self._time = symbol
 
     def _read(self) -> None:
-        with self._calling("channel"):
-            channel = self._checked(self._tracker.channel, self._told_shape)
+        with self._calling("frequency_response" if self._takes_responses else "channel"):
+            if self._takes_responses:
+                channel = self._checked(self._tracker.frequency_response(), self.shape)
+            else:
+                channel = self._sounder.from_samples(self._checked(self._tracker.channel, self._told_shape))
             self._channel = channel / max(abs(channel).max() / _LARGEST, 1)
         with self._calling("error_covariance"):
             if (covariance := getattr(self._tracker, "error_covariance", None)) is not None:
                 covariance = self._checked(covariance, (*self._told_shape, self.shape[2]))
-                self._errors = np.einsum("klnn->k", covariance).real
+                self._errors = np.einsum("klnn->k", covariance).real.reshape(self.shape[0], -1).sum(axis=1)
 
     def detections(self) -> list[Detection]:
         return self._payloads.stretches.take() if self._payloads else []
@@ -165,9 +175,3 @@ class PluggedInEstimator:
     def conclude(self, tracked: int, gap: int) -> Conclusion:
         fields = {"cached_share": 0.0, "states": None, "fading": {"model": self._name}}
         return Conclusion(float(self._errors.sum()) / self.shape[0], fields, warnings=list(self.warnings))
-
-
-def _noise_power(samples: ComplexArray, regressors: ComplexArray, weights: ComplexArray) -> float:
-    fit = sound(regressors.reshape(len(samples), -1), samples)
-    powers = np.sum(abs(fit.rest) ** 2, axis=0) / max(fit.freedom, 1)
-    return float(np.median(powers / (np.sum(abs(weights) ** 2, axis=0) + 1e-30))) + 1e-30

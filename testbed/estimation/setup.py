@@ -19,9 +19,12 @@ class TrackerSetup:
     geometry: Geometry | None = None
     symbol_rate_hz: float | None = None
     subarrays: bool = False  # each chain hears only its own elements, and the other weights are ignored
+    captures: bool = False  # there is dead time between blocks
+    coherent: bool = True  # the channel's phase can be known from one block to the next
     seed: int = 0
     options: dict[str, Any] = field(default_factory=dict)  # the table [tracker.options]
     subcarriers_hz: RealArray | None = None  # for a tracker that takes soundings
+    delay_span_s: float | None = None  # each user's share of the delays, where users share the subcarriers
 
     def dft_beams(self, oversampling: int = 1) -> ComplexArray:
         """Return unit beams (elements, beams): of two dimensions on a full grid, else over the elements' numbers."""

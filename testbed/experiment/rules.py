@@ -6,7 +6,7 @@ from drivers.support.addresses import is_loopback, split_address
 from drivers.support.errors import InputError, require
 from testbed.experiment.schema import BUILT_IN_DRIVERS, Experiment, Group
 from testbed.experiment.spelling import suggestion
-from testbed.support.plugins import BEAM_DESIGNS, BLIND_DESIGNS, BUILT_IN_DESIGNS, ESTIMATORS
+from testbed.support.plugins import BEAM_DESIGNS, ESTIMATORS, STATISTICAL_DESIGNS
 
 
 def _spelt(name: str, built_in: tuple[str, ...]) -> str:
@@ -18,7 +18,7 @@ def check_names(experiment: Experiment) -> None:
     for key, name, built_in, plugins in (
         ("frontend.driver", experiment.frontend.driver, BUILT_IN_DRIVERS, DRIVERS),
         ("tracker.model", experiment.tracker_name, (), ESTIMATORS),
-        ("tracker.beams", experiment.tracker.beams, BUILT_IN_DESIGNS + BLIND_DESIGNS, BEAM_DESIGNS),
+        ("tracker.beams", experiment.tracker.beams, (), BEAM_DESIGNS),
     ):
         if name not in built_in and name not in plugins:
             known = dict.fromkeys([*built_in, *plugins.names()])
@@ -36,7 +36,7 @@ def check_following(experiment: Experiment) -> None:
     )
     model = f'tracker.model = "{name}"' + ("" if table.model else " (the default for a group without sectors)")
     require(
-        table.beams not in BUILT_IN_DESIGNS or table.beams in ("adaptive", "full"),
+        table.beams not in STATISTICAL_DESIGNS,
         f"tracker.beams = {table.beams!r} needs statistics, and {model} has none. "
         "Choose adaptive, random, scan or full, or give sectors or statistics.file.",
     )
@@ -56,8 +56,7 @@ def check_rules(experiment: Experiment, to_run: bool) -> None:
     """Raise InputError for the first rule that is broken. Also settles the case of names and the groups' names."""
     frontend, link, array = experiment.frontend, experiment.link, experiment.array
     frontend.driver = _spelt(frontend.driver, BUILT_IN_DRIVERS)
-    blind = () if experiment.tracker.beams in BEAM_DESIGNS.registered else BLIND_DESIGNS
-    experiment.tracker.beams = _spelt(experiment.tracker.beams, BUILT_IN_DESIGNS + blind)
+    experiment.tracker.beams = _spelt(experiment.tracker.beams, (*BEAM_DESIGNS.built_in,))
     experiment.tracker.model = experiment.tracker.model and _spelt(experiment.tracker.model, (*ESTIMATORS.built_in,))
     if to_run:
         check_names(experiment)

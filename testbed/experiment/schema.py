@@ -200,7 +200,7 @@ class Experiment(Table):
     @property
     def sounded(self) -> bool:
         """Whether the channel is measured on subcarriers."""
-        return self.link.pilots in SOUNDED or (self.frontend.driver == "csi" and "csi" in DRIVERS.built_in)
+        return self.link.pilots in SOUNDED or self.frontend.driver == "csi"
 
     @property
     def source(self) -> str:

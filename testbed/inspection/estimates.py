@@ -39,7 +39,7 @@ def series_in(files: list[Path], hints: Hints) -> Series | None:
 def inspect_series(series: Series, geometry: Geometry) -> Inspection:
     packets, streams, count, channels = series.shape
     offsets_hz = subcarriers_of(series, OfdmTable(subcarrier_spacing_hz=SPACING_HZ))
-    head = head_of(receptions_of(series, np.asarray(offsets_hz))[1])[0]
+    head = head_of(receptions_of(series, np.asarray(offsets_hz))[2])[0]
     rows = np.vstack([each.response[0] for each in head if each.response is not None] or [np.zeros(channels)])
     covariance, azimuths = (adjoint(rows) @ rows).T / len(rows), azimuth_axis(geometry)
     directed = channels > 1 and covariance.any()

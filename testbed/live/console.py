@@ -15,8 +15,9 @@ from drivers.support.errors import require
 from testbed.live.server import PageServer, Refusal
 from testbed.live.snapshot import snapshot
 from testbed.loop.controller import Controller
+from testbed.loop.ledger import Ledger
 from testbed.loop.results import Result
-from testbed.loop.session import Session
+from testbed.loop.watching import Watcher
 from testbed.record.writer import SwitchedRecorder
 from testbed.report.summary import event_row
 from testbed.stream.link import Link
@@ -31,29 +32,28 @@ def require_bokeh() -> None:
     require(find_spec("bokeh"), "The live page needs Bokeh. In the project's folder, run: pip install '.[live]'")
 
 
-class Console:
-    def __init__(self, session: Session, controller: Controller, link: Link, recorder: SwitchedRecorder | None) -> None:
+class Console(Watcher):
+    def __init__(self, ledger: Ledger, controller: Controller, link: Link, recorder: SwitchedRecorder | None) -> None:
         from testbed.live.page import page_html  # Bokeh is slow to import
 
-        self._session, self._controller, self._link, self._recorder = session, controller, link, recorder
+        self._ledger, self._controller, self._link, self._recorder = ledger, controller, link, recorder
+        self._session = ledger.session
         self._shown, self._lock = dict[str, Any](), threading.Lock()
         self._pausing = self._stopping = self._saving = False
         self._hand_deg: float | None = None
         self._ending: tuple[str, str] | None = None  # the last state, and what is said of it
         self._due, self._air_began = 0.0, time.monotonic()
-        self._server = PageServer(page_html(session), self._state, self._obey)
-        self.url, controller.hold = self._server.url, self._between_frames
+        self._server = PageServer(page_html(ledger.session), self._state, self._obey)
+        self.url = self._server.url
 
-    def _between_frames(self) -> bool:
-        """Return whether to pause."""
+    def waiting(self) -> None:
         if time.monotonic() >= self._due and (self._server.watched or not self._shown):
             self._take_snapshot()
         self._keep_pace()
-        return self._pausing
 
     def _take_snapshot(self) -> None:
         if self._session.last_frame:
-            self._shown = snapshot(self._session, self._link.counts, self._controller.discarded)
+            self._shown = snapshot(self._ledger, self._link.counts, self._controller.discarded)
             self._due = time.monotonic() + _INTERVAL_S
 
     def _keep_pace(self) -> None:
@@ -77,15 +77,16 @@ class Console:
                 self._controller.finish()
             elif kind in ("pause", "resume"):
                 self._pausing = kind == "pause"
+                self._controller.pause(self._pausing)
             elif kind in ("steer", "track"):
                 self._steer(value)
             elif kind.endswith("recording"):
                 if not self._recorder:
                     raise Refusal(400, "This run has no folder to record to.")
-                self._recorder.on = kind == "start recording"
+                self._recorder.switch(kind == "start recording")
             when = {"symbol": int(session.last_frame.end) if session.last_frame else 0, "time_s": session.air_s}
             utc = datetime.now(UTC).isoformat(timespec="seconds")
-            session.events.append(when | {"utc": utc, "kind": kind, "value": value})
+            self._ledger.tally.events.append(when | {"utc": utc, "kind": kind, "value": value})
 
     def _steer(self, azimuth_deg: float | None) -> None:
         geometry, beam = self._session.capabilities.geometry, None
@@ -95,7 +96,8 @@ class Console:
             if abs(azimuth_deg) > (limit := geometry.azimuth_limit_deg):
                 raise Refusal(400, f"Give an angle from -{limit} to {limit} degrees.")
             beam = geometry.steering(azimuth_deg)[:, 0] / np.sqrt(geometry.elements)
-        self._hand_deg, self._controller.hand_beam = azimuth_deg, beam
+        self._hand_deg = azimuth_deg
+        self._controller.steer(beam)
 
     def _state_in_words(self) -> str:
         if self._ending:
@@ -117,16 +119,16 @@ class Console:
             "recording": bool(self._recorder and self._recorder.on),
             "can_record": self._recorder is not None,
             "can_steer": session.capabilities.geometry is not None,
-            "events": [", ".join(event_row(event)) for event in list(session.events)],
+            "events": [", ".join(event_row(event)) for event in list(self._ledger.tally.events)],
             **({"ending": self._ending[1]} if self._ending else {}),
         }
 
-    def begin_saving(self) -> None:
+    def ending(self) -> None:
         """From here on a note would miss the results, so it is refused."""
         with self._lock:
             self._saving = True
 
-    def conclude(self, result: Result, folder: Path | None) -> None:
+    def concluded(self, result: Result, folder: Path | None) -> None:
         saved = folder and (folder / "report.html").exists()
         self._server.report = (folder / "report.html").read_bytes() if folder and saved else result.report().encode()
         self._take_snapshot()

@@ -65,7 +65,7 @@ def _plots(session: Session) -> dict[str, Any]:
         columns = "time azimuth" + " power" * (name == "paths")
         directions.scatter("time", "azimuth", legend_label=label, source=_source(name, columns), **style)
     error, nis = (
-        _plot("Channel error" + f" of {session.members[0].group.name}" * (len(session.members) > 1), time_label, "dB"),
+        _plot("Channel error" + f" of {session.groups[0].name}" * (len(session.groups) > 1), time_label, "dB"),
         _plot("NIS: 1 when the model fits", time_label, ""),
     )
     for name, colour in (("measured", "#e69f00"), ("predicted", "#0072b2")):
@@ -128,7 +128,7 @@ def page_html(session: Session) -> str:
     panels = {names: f'<div data-sources="{names}" hidden>{div}</div>' for names, div in divs.items()}
     geometry = session.capabilities.geometry
     return Template((files("testbed.live") / "page.html").read_text(encoding="utf-8")).substitute(
-        title=escape(f"{session.experiment.source}: {', '.join(each.group.name for each in session.members)}"),
+        title=escape(f"{session.experiment.source}: {', '.join(each.name for each in session.groups)}"),
         limit=geometry.azimuth_limit_deg if geometry else 90,
         top_view_width=_top_view_width(geometry.azimuth_limit_deg if geometry else 90),
         top_view=panels.pop("lobes", ""),

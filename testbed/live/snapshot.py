@@ -8,12 +8,14 @@ from drivers.array.geometry import Geometry
 from drivers.frontend import Frame
 from drivers.support.numerics import IntArray, RealArray, decibels, whitener
 from drivers.waveform.known import KnownSignal
-from drivers.waveform.sounding import sound
+from drivers.waveform.pilot_fit import fit_pilots
 from drivers.waveform.subcarriers import Subcarriers, as_response
 from testbed.estimation.bearing_checks import check_ambiguity, check_plane_wave
 from testbed.estimation.estimator import user_names
+from testbed.loop.ledger import Ledger
+from testbed.loop.scoreboard import Member
 from testbed.loop.scoring import Scorer
-from testbed.loop.session import Member, Session, once_each
+from testbed.loop.tally import once_each
 from testbed.report.shapes import beam_directions, beam_patterns, power_by_direction_and_delay, thinned, time_axis
 from testbed.stream.link import LinkCounts
 
@@ -59,32 +61,34 @@ def _sounding_snr_db(subcarriers: Subcarriers, frame: Frame) -> float:
     return float(decibels(max(np.sum(np.mean(abs(heard) ** 2, axis=1) / noise - 1), 1e-3)))
 
 
-def _snr_db(session: Session) -> float | None:
+def _snr_db(ledger: Ledger) -> float | None:
     """Return a symbol's SINR in the last frame's best block: behind the chains' best combination, or their sum."""
-    member, frame = session.members[0], session.members[0].frame
+    member, frame = ledger.scores.members[0], ledger.scores.members[0].frame
     if frame is None or not frame.pilot_found:
         return None
-    if (offsets_hz := session.capabilities.subcarriers_hz) is not None:
-        return _sounding_snr_db(Subcarriers(offsets_hz, session.capabilities.delay_span_s), frame)
+    if (offsets_hz := ledger.session.capabilities.subcarriers_hz) is not None:
+        return _sounding_snr_db(Subcarriers(offsets_hz, ledger.session.capabilities.delay_span_s), frame)
     regressors, known = KnownSignal(member.group.pilots, member.group.estimator.shape[1], 1.0).of(frame)
     samples, length, ratios = frame.samples.astype(complex), frame.block, []
     for first in range(0, len(known), length)[-16:]:
         used = first + np.flatnonzero(known[first : first + length])
         heard = samples[used].sum(axis=1, keepdims=True) if frame.by_hand else samples[used]
         if len(used) > 2 * (regressors[0].size + heard.shape[1]):
-            fit = sound(regressors[used].reshape(len(used), -1), heard)
+            fit = fit_pilots(regressors[used].reshape(len(used), -1), heard)
             ratios.append(np.sum(abs((heard - fit.rest) @ whitener(fit.residuals).T) ** 2))
     return float(decibels(max(ratios))) if ratios else None
 
 
-def _beams(session: Session, bearings: list[float | None]) -> dict[str, Any]:
+def _beams(ledger: Ledger, bearings: list[float | None]) -> dict[str, Any]:
     """Return the beams' patterns, over the azimuth and from above, and the channel's power by angle and delay."""
-    latest, geometry = session.members[0].scorer.latest(), session.capabilities.geometry
+    latest, geometry = ledger.scores.members[0].scorer.latest(), ledger.session.capabilities.geometry
     limit = geometry.azimuth_limit_deg if geometry else 0
     axis = np.linspace(-limit, limit, 721) if geometry else np.arange(len(latest.weights), dtype=float)
-    assert session.last_frame
-    weights = session.last_frame.weights[
-        (len(session.last_frame.samples) - 1) // session.last_frame.block % len(session.last_frame.weights)
+    assert ledger.session.last_frame
+    weights = ledger.session.last_frame.weights[
+        (len(ledger.session.last_frame.samples) - 1)
+        // ledger.session.last_frame.block
+        % len(ledger.session.last_frame.weights)
     ]
     patterns = decibels(beam_patterns(geometry, weights[:, :12], axis)).clip(-60)
     channel = (
@@ -96,7 +100,7 @@ def _beams(session: Session, bearings: list[float | None]) -> dict[str, Any]:
         return {"xs": _listed(np.broadcast_to(xs, ys.shape)), "ys": _listed(ys), "color": _colours(len(ys))}
 
     sources = {"beams": lines(axis, patterns)}
-    if session.capabilities.subcarriers_hz is None:
+    if ledger.session.capabilities.subcarriers_hz is None:
         sources["profile"] = lines(axis, (profile - profile.max()).clip(-40))
     if geometry:  # broadside is up, and the azimuth grows to the left, as it does seen from above
         radii, angles = (1 + patterns / 30).clip(0), np.radians(axis)
@@ -107,9 +111,9 @@ def _beams(session: Session, bearings: list[float | None]) -> dict[str, Any]:
     return sources
 
 
-def _delays(session: Session) -> dict[str, Any]:
+def _delays(ledger: Ledger) -> dict[str, Any]:
     """Return the first user's power over direction and delay, and its paths there."""
-    scorer, capabilities = session.members[0].scorer, session.capabilities
+    scorer, capabilities = ledger.scores.members[0].scorer, ledger.session.capabilities
     if capabilities.subcarriers_hz is None or not (capabilities.geometry and scorer.newest):
         return {}
     paths = scorer.paths.arrays(slice(-1, None)) if scorer.paths else {}
@@ -130,9 +134,9 @@ def _delays(session: Session) -> dict[str, Any]:
     return {"spread": {name: _listed(values) for name, values in cells.items()}, "marks": marks}
 
 
-def _doubts(session: Session, member: Member) -> list[str]:
+def _doubts(ledger: Ledger, member: Member) -> list[str]:
     """Return the warnings about the present bearing."""
-    geometry = session.capabilities.geometry
+    geometry = ledger.session.capabilities.geometry
     if not (geometry and member.scorer.paths and member.scorer.newest):
         return []
     name, channels, last = (
@@ -147,9 +151,9 @@ def _doubts(session: Session, member: Member) -> list[str]:
     )
 
 
-def _users(session: Session, by_hand: bool) -> list[dict[str, Any]]:
-    users, can_tell = list[dict[str, Any]](), session.experiment.tracker_name == "follow"
-    for member in session.members:
+def _users(ledger: Ledger, by_hand: bool) -> list[dict[str, Any]]:
+    users, can_tell = list[dict[str, Any]](), ledger.session.experiment.tracker_name == "follow"
+    for member in ledger.scores.members:
         scorer, latest = member.scorer, member.scorer.latest().users
         for name, user, ever in zip(user_names(member.group.name, len(latest)), latest, scorer.ever_found, strict=True):
             state = "tracking" if scorer.newest and not can_tell else "lost" if ever else "searching"
@@ -168,21 +172,23 @@ def _state_of(users: list[dict[str, Any]]) -> str:
     return f"{states.count('found')} of {len(states)} found" if "found" in states else "lost"
 
 
-def snapshot(session: Session, counts: LinkCounts, discarded: int) -> dict[str, Any]:
+def snapshot(ledger: Ledger, counts: LinkCounts, discarded: int) -> dict[str, Any]:
     """Return every user's state, and the first group's curves. `sources` has the plots' columns, by name."""
-    member, frame = session.members[0], session.last_frame
+    member, frame = ledger.scores.members[0], ledger.session.last_frame
     assert frame is not None
     latest, curves, unit = (
         member.scorer.latest(),
         member.scorer.curves(),
-        time_axis(session.capabilities.symbol_rate_hz)[0],
+        time_axis(ledger.session.capabilities.symbol_rate_hz)[0],
     )
-    users = _users(session, frame.by_hand)
-    sources = _beams(session, [user["azimuth_deg"] for user in users]) | _delays(session)
-    for each in session.members:
-        for name, columns in _directions(each.scorer, session.capabilities.geometry, unit).items():
+    users = _users(ledger, frame.by_hand)
+    sources = _beams(ledger, [user["azimuth_deg"] for user in users]) | _delays(ledger)
+    for each in ledger.scores.members:
+        for name, columns in _directions(each.scorer, ledger.session.capabilities.geometry, unit).items():
             sources[name] = {key: sources.get(name, {}).get(key, []) + values for key, values in columns.items()}
-    doubts = [text for each in session.members for text in (*each.group.estimator.warnings, *_doubts(session, each))]
+    doubts = [
+        text for each in ledger.scores.members for text in (*each.group.estimator.warnings, *_doubts(ledger, each))
+    ]
     for name in ("predicted", "predicted_high", "measured", "nis") if len(curves.symbol) else ():
         symbols, values = thinned(curves.symbol, getattr(curves, name), _CURVE_POINTS)
         known, values = np.isfinite(values), values if name == "nis" else decibels(values)
@@ -192,23 +198,25 @@ def snapshot(session: Session, counts: LinkCounts, discarded: int) -> dict[str, 
     colours = ["red" if frame.clipped else _COLOURS[0]] * len(levels)
     sources["points"] = {"i": _listed(points.real), "q": _listed(points.imag)}
     sources["levels"] = {"chain": list(range(len(levels))), "level": _listed(levels), "color": colours}
-    received = session.counts["frames_received"]
+    received = ledger.tally.counts["frames_received"]
     frames = {
         "received": received,
         "lost": max(frame.sequence + 1 - received - discarded, 0),
-        "malformed": counts.malformed + session.counts["frames_malformed"],
-        "clipped": session.counts["frames_clipped"],
+        "malformed": counts.malformed + ledger.tally.counts["frames_malformed"],
+        "clipped": ledger.tally.counts["frames_clipped"],
     }
     return {
         "sources": sources,
         "azimuth_deg": None if frame.by_hand else latest.azimuth_deg,
-        "snr_db": _snr_db(session),
+        "snr_db": _snr_db(ledger),
         "error_db": None if frame.by_hand else _listed(latest.predicted_mse_db),
         "high_db": None if frame.by_hand else _listed(latest.predicted_high_db),
         "found": latest.found,
         "state": _state_of(users),
         "users": users,
-        "time": f"{session.tracked:,} symbols" if session.air_s is None else f"{session.air_s:.1f} s",
+        "time": f"{ledger.session.tracked:,} symbols"
+        if ledger.session.air_s is None
+        else f"{ledger.session.air_s:.1f} s",
         "frames": ", ".join(f"{count:,} {kind}" for kind, count in frames.items()),
-        "warnings": once_each([*session.warnings, *dict.fromkeys(doubts)]),
+        "warnings": once_each([*ledger.tally.warnings, *dict.fromkeys(doubts)]),
     }

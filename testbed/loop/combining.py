@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drivers.frontend import Frame
+from drivers.frontend import Capabilities, Frame
 from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, adjoint
 from drivers.waveform.known import KnownSignal
-from drivers.waveform.sounding import sound
-from testbed.loop.session import Member, Session
+from drivers.waveform.pilot_fit import fit_pilots
+from testbed.loop.scoreboard import Member
+from testbed.loop.watching import Used, Watcher
 
 _MEMORY = 8192  # symbols over which digitised elements' interference is averaged
 
@@ -45,7 +46,7 @@ class _GroupCombiner:
                 channels = channels @ frame.weights[index % len(frame.weights)][:, chains].conj()
             heard, sent = samples[own][known[own]], regressors[own][known[own]]
             kept = np.exp(-len(heard) / _MEMORY) if digital else 0
-            residuals = self._residuals = kept * self._residuals + sound(sent.swapaxes(0, 1), heard).residuals
+            residuals = self._residuals = kept * self._residuals + fit_pilots(sent.swapaxes(0, 1), heard).residuals
             loading = 1e-6 * np.einsum("kii->k", residuals).real[:, None, None] + 1e-30
             weights = np.linalg.solve(residuals + loading * np.eye(heard.shape[1]), channels[..., None])[..., 0]
             weights /= np.linalg.norm(weights, axis=1, keepdims=True) + 1e-300
@@ -53,17 +54,16 @@ class _GroupCombiner:
         return np.concatenate(outputs)
 
 
-class Combiner:
+class Combiner(Watcher):
     """Gives its sinks each frame and the users' signals in it, (samples, users of all groups)."""
 
-    def __init__(self, session: Session) -> None:
-        require(session.capabilities.subcarriers_hz is None, "Soundings hold no signal to combine. Leave that out.")
-        capabilities, self._groups = session.capabilities, [_GroupCombiner(member) for member in session.members]
+    def __init__(self, members: list[Member], capabilities: Capabilities) -> None:
+        require(not members[0].group.sounder.gives_responses, "Soundings hold no signal to combine. Leave that out.")
+        self._groups = [_GroupCombiner(member) for member in members]
         self.sinks: list[Callable[[Frame, ComplexArray], None]] = []
         self.samples_per_symbol = capabilities.samples_per_symbol if capabilities.digital else 1.0
-        session.observers.append(self._use)
 
-    def _use(self, frame: Frame) -> None:
-        signals = np.concatenate([group.combine(frame) for group in self._groups], axis=1).astype(np.complex64)
+    def used(self, used: Used) -> None:
+        signals = np.concatenate([group.combine(used.frame) for group in self._groups], axis=1).astype(np.complex64)
         for sink in self.sinks:
-            sink(frame, signals)
+            sink(used.frame, signals)

@@ -90,7 +90,7 @@ def group_result(
         **arrays,
     )
     warnings = [*conclusion.warnings, *doubts * bool(scorer.paths)]
-    return result, warnings + _check_nis(group.name, summary["nis"], warnings)
+    return result, warnings + ([] if conclusion.misfit else _check_nis(group.name, summary["nis"]))
 
 
 def user_entries(name: str, group: GroupResult, scorer: Scorer, capabilities: Capabilities) -> list[dict[str, Any]]:
@@ -124,9 +124,9 @@ def user_entries(name: str, group: GroupResult, scorer: Scorer, capabilities: Ca
     return entries
 
 
-def _check_nis(name: str, nis: float | None, warnings: list[str]) -> list[str]:
+def _check_nis(name: str, nis: float | None) -> list[str]:
     """A tracker's own checks need some time. This one does not."""
-    if nis is None or nis < _WILD_NIS or any("not fit" in each or "no longer fit" in each for each in warnings):
+    if nis is None or nis < _WILD_NIS:
         return []
     return [
         f"The model of {name} did not fit: NIS is {nis:,.0f}, and should be near 1. The channel may have jumped, "

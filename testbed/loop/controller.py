@@ -10,36 +10,28 @@ import numpy as np
 from drivers.frontend import Frame, Schedule
 from drivers.support.errors import EndOfStream
 from drivers.support.numerics import ComplexArray
-from drivers.world.truth import Truth
 from testbed.estimation.estimator import Repetition
 from testbed.loop.lookahead import FRAME_BYTES, Lookahead
-from testbed.loop.results import Result
 from testbed.loop.session import Session
-from testbed.stream.link import Delivery, Link
+from testbed.loop.watching import Watcher
+from testbed.stream.link import Delivery, Link, LinkCounts
 
 LARGE_FRAME_SYMBOLS = 15_750
 _ENDLESS = 1 << 62
 REPEATING_FRAMES_AHEAD = 3
-
-Listener = Callable[[Frame, Truth | None], None]
 
 
 class Controller:
     """What is asked for depends only on what has been used so far, never on timing, so runs repeat exactly."""
 
     def __init__(
-        self,
-        session: Session,
-        link: Link,
-        listeners: list[Listener],
-        keep_elements: bool = False,
-        keep_raw: bool = False,
+        self, session: Session, link: Link, watchers: list[Watcher], keep_elements: bool = False, keep_raw: bool = False
     ) -> None:
-        self._keep_raw = keep_raw
-        self._session, self._link, self._listeners, self._keep_elements = session, link, listeners, keep_elements
+        self._session, self._link, self._watchers = session, link, watchers
+        self._keep_elements, self._keep_raw = keep_elements, keep_raw
         table, self._block = session.experiment.tracker, session.block
-        self._estimators = [member.group.estimator for member in session.members]
-        self._contiguous, self._chains = session.capabilities.contiguous, session.members[-1].group.chains.stop
+        self._estimators = [group.estimator for group in session.groups]
+        self._contiguous, self._chains = session.capabilities.contiguous, session.groups[-1].chains.stop
         self._lookahead = Lookahead(session.experiment, session.capabilities, self._chains)
         self._total = self._left = table.symbols or _ENDLESS
         self._duration = (table.duration_s or np.inf) * (session.capabilities.symbol_rate_hz or 1)  # symbols of air
@@ -47,10 +39,9 @@ class Controller:
         self.paused = False
         self.waiting_since: float | None = None  # for a frame, on the monotonic clock
         self.answered = self.discarded = 0  # the latter were taken only to mute the transmitter
-        # What a console may set.
-        self.hold: Callable[[], bool] = lambda: False  # whether to pause
-        self.while_held: Callable[[], None] = lambda: None
-        self.hand_beam: ComplexArray | None = None  # (elements,), for every chain in place of the tracker's beams
+        self._pausing = False
+        self._hand_beam: ComplexArray | None = None
+        self._cut_short: str | None = None
         self._next_start = self._gap = 0  # the start that the oldest request is expected to have
 
     def frames(self, stopping: Callable[[], bool]) -> Iterator[Frame]:
@@ -59,7 +50,7 @@ class Controller:
             while self._asked or self._left > 0:
                 if stopping():
                     self._left = 0
-                held = self.hold()
+                held = self._is_held()
                 if held and not self._asked and self._left > 0:
                     self._pause(stopping)
                     continue
@@ -72,16 +63,30 @@ class Controller:
                 if self._asked and (frame := self._use(*self._asked.popleft())):
                     yield frame
         except EndOfStream as end:
-            session, table = self._session, self._session.experiment.tracker
-            if table.symbols and (self._left > self._block or self._total > (session.capabilities.length or 0)):
-                session.warnings.append(f"{end} {session.tracked} of the {self._total} symbols asked for were tracked.")
-            elif table.duration_s and table.duration_s < np.inf:
-                session.warnings.append(f"{end} {session.air_s:.4g} s of the {table.duration_s:g} s were tracked.")
+            session = self._session
+            if session.experiment.tracker.symbols:
+                early = self._left > self._block or self._total > (session.capabilities.length or 0)
+            else:
+                early = (session.experiment.tracker.duration_s or np.inf) < np.inf
+            self._cut_short = str(end) if early else None
 
+    # These three may be called from another thread. Each takes effect before the next request.
     def finish(self) -> None:
         """Ask for no more frames."""
         self._left = 0
         self._duration = 0
+
+    def pause(self, wanted: bool) -> None:
+        self._pausing = wanted
+
+    def steer(self, beam: ComplexArray | None) -> None:
+        """Put a beam (elements,) on every chain in place of the trackers' own, or give the chains back to them."""
+        self._hand_beam = beam
+
+    def _is_held(self) -> bool:
+        for watcher in self._watchers:
+            watcher.waiting()
+        return self._pausing
 
     def _pause(self, stopping: Callable[[], bool]) -> None:
         capabilities = self._session.capabilities
@@ -91,8 +96,7 @@ class Controller:
             self._receive()
             self.answered, self.discarded = self.answered + 1, self.discarded + 1
         self.paused = True
-        while self.hold() and self._left > 0 and not stopping():
-            self.while_held()
+        while self._is_held() and self._left > 0 and not stopping():
             time.sleep(0.05)
         self.paused = False
 
@@ -115,7 +119,7 @@ class Controller:
         plans = [estimator.plan(start, symbols, bool(repetition), block) for estimator in self._estimators]
         shared = len(plans) == 1 or session.experiment.tracker.beams == "full"
         weights = plans[0] if shared else np.concatenate(plans, axis=2)
-        if (hand_beam := self.hand_beam) is not None:
+        if (hand_beam := self._hand_beam) is not None:
             weights = np.tile(hand_beam[:, None], (1, 1, weights.shape[2]))
         self._link.submit(
             Schedule(weights, block, symbols, keep_elements=self._keep_elements, keep_raw=self._keep_raw),
@@ -146,15 +150,14 @@ class Controller:
         frame = delivery.frame if delivery.frame and session.usable(delivery.frame) else None
         if frame is None:
             self._next_start += symbols + self._gap
+            for watcher in self._watchers if delivery.frame else ():
+                watcher.refused()
         else:
             frame = replace(frame, by_hand=True) if by_hand else frame
             if not frame.continuous and session.last_frame and frame.origin == session.last_frame.origin:
                 self._gap = frame.start - session.last_frame.end
-            for listener in self._listeners:
-                listener(frame, delivery.truth)
-            session.use(frame, delivery.truth)
-            newest = [member.scorer.newest for member in session.members]
-            self._lookahead.note(len(frame.samples) // frame.block, all(each and each.found for each in newest))
+            session.use(frame, delivery.truth, self._watchers)
+            self._lookahead.note(len(frame.samples) // frame.block, session.found)
             self._next_start = frame.end + self._gap
             self._left += symbols - len(frame.samples)
         self.answered += 1
@@ -162,30 +165,8 @@ class Controller:
             estimator.arrived(self._next_start, self._gap)
         return frame
 
-    def result(self, seconds: float, cause: str | None, early: bool) -> Result:
+    def counts(self, early: bool) -> LinkCounts:
         """`early` says that frames which were asked for ahead are not yet due, and so not lost."""
         counts = self._link.counts
         sent = (min(counts.sent, self.answered) if early else counts.sent) - self.discarded
-        counts = replace(counts, sent=sent, warnings=[*counts.warnings, *self._speed_warnings(seconds)])
-        return self._session.result(counts, seconds, cause)
-
-    def _speed_warnings(self, seconds: float) -> list[str]:
-        session, warnings = self._session, []
-
-        rate = session.capabilities.symbol_rate_hz
-        if (
-            session.capabilities.real_time
-            and self._contiguous
-            and rate
-            and seconds > 1
-            and session.tracked < 0.8 * rate * seconds
-        ):
-            warnings.append(
-                f"The tracker fell behind the radio: {session.tracked / seconds:,.0f} of {rate:,.0f} symbols a second. "
-                + (
-                    "Lengthen tracker.block."
-                    if session.experiment.follows
-                    else "Set tracker.cycle = true, or lengthen tracker.block."
-                )
-            )
-        return warnings
+        return replace(counts, sent=sent, cut_short=self._cut_short, live=True)

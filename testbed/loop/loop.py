@@ -1,16 +1,16 @@
 """The loop from its first frame to its result, whatever ends it."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 
 from drivers.support.errors import InputError, RadioError, TestbedError, UselessRecording, blaming
 from drivers.support.writing import FileSet
 from testbed.loop.controller import Controller
+from testbed.loop.ledger import Ledger
 from testbed.loop.results import Result
-from testbed.loop.session import Session
 from testbed.loop.step import Step
+from testbed.loop.watching import Watcher
 from testbed.stream.link import Link
 from testbed.support import signals
 
@@ -38,18 +38,16 @@ class Loop:
 
     def __init__(
         self,
-        session: Session,
+        ledger: Ledger,
         controller: Controller,
         link: Link,
-        files: FileSet | None = None,
-        closers: Sequence[Callable[[], None]] = (),
+        watchers: Sequence[Watcher] = (),
         outputs: Sequence[FileSet] = (),
-        on_result: Callable[[Result, Path | None], None] | None = None,
-        on_ending: Callable[[], None] = lambda: None,
+        folder: FileSet | None = None,
     ) -> None:
-        self._session, self._controller, self._files, self._outputs = session, controller, files, outputs
-        self._closers, self._cleanup = [on_ending, link.close, *closers], ExitStack()
-        self._on_result = on_result
+        """`outputs` replace their old files once the run has tracked something. The results go to `folder`."""
+        self._ledger, self._session, self._controller, self._link = ledger, ledger.session, controller, link
+        self._watchers, self._outputs, self._files, self._cleanup = watchers, outputs, folder, ExitStack()
         self._result: Result | None = None
 
     def __enter__(self) -> "Loop":
@@ -71,10 +69,10 @@ class Loop:
                 self._finish(error)
             else:
                 if frame is not None:
-                    return self._session.step()
+                    return self._ledger.scores.step()
                 recorded = self._session.experiment.frontend.driver in ("recording", "csi")
                 nothing = (UselessRecording if recorded else RadioError)(
-                    " ".join([*self._session.warnings, f"Nothing was tracked: {self._session.why_nothing()}"])
+                    " ".join([*self._ledger.tally.warnings, f"Nothing was tracked: {self._ledger.tally.why_nothing()}"])
                 )
                 self._finish(None if self._session.tracked or self._stop.is_set() else nothing)
         raise StopIteration
@@ -106,14 +104,14 @@ class Loop:
     def _conclude(self, failure: TestbedError | None, early: bool) -> TestbedError | None:
         """Let the radio go and keep the results. Returns the first thing that went wrong."""
         session, seconds = self._session, time.perf_counter() - self._began
-        for close in self._closers:
+        for close in (self._link.close, *(each.ending for each in self._watchers)):
             try:
                 close()
             except RadioError as error:
-                session.warnings += [str(error)] if failure else []
+                self._ledger.tally.warnings += [str(error)] if failure else []
                 failure = failure or error
         cause = str(failure) if failure else "Interrupted." if self._stop.is_set() else None
-        self._result = self._controller.result(seconds, cause, early)
+        self._result = self._ledger.result(self._controller.counts(early), seconds, cause)
         folder = self._files.folder if self._files else None
         try:
             if self._files:
@@ -125,8 +123,8 @@ class Loop:
                 f"{failure or ''} The results could not all be written to {folder}: {error.strerror}.".strip()
             )
             self._result.summary["error"] = str(failure)
-        if self._on_result:
-            self._on_result(self._result, folder)
+        for watcher in self._watchers:
+            watcher.concluded(self._result, folder)
         return failure
 
     def run(self) -> Result:

@@ -4,24 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from drivers.frontend import Capabilities, Frame
-from drivers.waveform.sounding import sound
+from drivers.frontend import Frame
+from drivers.waveform.pilot_fit import fit_pilots
 from testbed.assembly.estimators import TrackedGroup
 
 
-def parts_of(frame: Frame, groups: list[TrackedGroup], capabilities: Capabilities) -> list[Frame]:
+def parts_of(frame: Frame, groups: list[TrackedGroup]) -> list[Frame]:
     """A group gets its own chains, and its own users' rows of a sounding."""
     if len(groups) == 1 and groups[0].chains == slice(0, frame.samples.shape[1]):
         return [frame]
     edges = np.cumsum([0, *(group.estimator.shape[0] for group in groups)])
     users = [slice(first, edges[index + 1]) for index, first in enumerate(edges[:-1])]
-    if capabilities.subcarriers_hz is not None:
-        by_user = frame.samples.reshape(edges[-1], len(capabilities.subcarriers_hz), -1)
-        heard = [np.concatenate(by_user[own]) for own in users]
-    elif frame.offsets is not None and len(groups) > 1:
+    if frame.offsets is not None and len(groups) > 1:
         heard = _without_the_others(frame, groups, users)
     else:
-        heard = [frame.samples] * len(groups)
+        heard = [group.sounder.own_samples(frame, own) for group, own in zip(groups, users, strict=True)]
     return [
         replace(
             frame,
@@ -42,7 +39,7 @@ def _without_the_others(frame: Frame, groups: list[TrackedGroup], users: list[sl
         regressors.append(
             group.pilots.delayed(frame.start, count, group.estimator.shape[1], frame.offsets[own]).reshape(count, -1)
         )
-    gains = sound(np.hstack(regressors), frame.samples).values
+    gains = fit_pilots(np.hstack(regressors), frame.samples).values
     pairs = zip(regressors, np.split(gains, np.cumsum([each.shape[1] for each in regressors])[:-1]), strict=True)
     fitted = [sent @ own for sent, own in pairs]
     return [frame.samples - sum(fitted) + own for own in fitted]

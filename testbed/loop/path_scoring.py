@@ -4,7 +4,7 @@ import numpy as np
 
 from drivers.array.aperture import Aperture
 from drivers.support.numerics import IntArray, RealArray
-from testbed.estimation.estimator import Estimates
+from testbed.estimation.estimates import Estimates
 from testbed.loop.history import Binned, Thinned, steady_mean
 
 

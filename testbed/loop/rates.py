@@ -11,17 +11,16 @@ import numpy as np
 from drivers.frontend import Capabilities
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, decibels, whitener
 from drivers.world.truth import Truth
+from testbed.estimation.sounders import Sounder
 from testbed.loop.history import Sampled
-from testbed.loop.scores import spectral_efficiency, squared_error, turned_onto
+from testbed.loop.scores import spectral_efficiency, squared_error
 
 _MOST_MOMENTS, _MOST_BYTES = 64, 1 << 23
-_BINS_A_TAP = 4
 
 
-def _responses(groups: list[ComplexArray], sounded: bool) -> ComplexArray:
+def _responses(groups: list[ComplexArray], sounders: list[Sounder]) -> ComplexArray:
     """Return all users' frequency responses, (bins, users, elements)."""
-    taps = max(each.shape[1] for each in groups)
-    bins = taps if sounded or taps == 1 else _BINS_A_TAP * taps
+    bins = max(each.shape[1] * each.bins_a_row for each in sounders)
     return np.concatenate([np.fft.fft(each.astype(complex), bins, axis=1) for each in groups]).swapaxes(0, 1)
 
 
@@ -77,8 +76,8 @@ def _weights(symbols: list[int]) -> RealArray:
 class Rates:
     """Keeps some moments from all over a run, and scores them at its end. `capabilities` has all tracked chains."""
 
-    def __init__(self, capabilities: Capabilities, values: int) -> None:
-        """`values` is the size of all groups' channels together."""
+    def __init__(self, capabilities: Capabilities, sounders: list[Sounder]) -> None:
+        self._sounders, values = sounders, sum(int(np.prod(each.shape)) for each in sounders)
         self._capabilities, self._snr = capabilities, capabilities.pilot_amplitude**2
         cap = int(np.clip(_MOST_BYTES // (16 * values), 8, _MOST_MOMENTS))
         self._moments, self._forecasts = Sampled[_Moment](cap), Sampled[_Forecast](4 * cap)
@@ -114,7 +113,7 @@ class Rates:
     ) -> tuple[RealArray, ComplexArray]:
         """Return each user's bits a symbol, and the beams. Without interference it is the downlink."""
         capabilities = self._capabilities
-        estimate, truth = (_responses(each, capabilities.subcarriers_hz is not None) for each in (ours, true))
+        estimate, truth = (_responses(each, self._sounders) for each in (ours, true))
         others = np.zeros((capabilities.elements, 1)) if factor is None else factor.astype(complex)
         beams = data_beams(estimate, others, capabilities)
         caught, after = (
@@ -158,7 +157,7 @@ class Rates:
         power = weights @ [sum(np.sum(abs(truth) ** 2, dtype=float) for truth in each.truths) for each in late]
         for kind in ("predicted", "held"):
             pairs = [(getattr(each, kind), each.truths) for each in late]
-            error = weights @ [sum(map(self._error, *pair)) for pair in pairs]
+            error = weights @ [sum(map(self._error, self._sounders, *pair)) for pair in pairs]
             values += [
                 decibels(error / max(power, 1e-300)),
                 weights @ [self._rates(*pair, None)[0].sum() for pair in pairs],
@@ -167,9 +166,9 @@ class Rates:
         arrays[0]["ahead_symbol"] = np.array([each.symbol for each in forecasts])
         return dict(zip(names, map(float, values), strict=True)), arrays
 
-    def _error(self, estimate: ComplexArray, truth: ComplexArray) -> float:
+    def _error(self, sounder: Sounder, estimate: ComplexArray, truth: ComplexArray) -> float:
         capabilities = self._capabilities
-        turned = turned_onto(estimate[None], truth[None], capabilities)
+        turned = sounder.turned_onto(estimate[None], truth[None])
         return len(truth) * float(squared_error(estimate[None], turned, not capabilities.keeps_phase)[0])
 
     @staticmethod

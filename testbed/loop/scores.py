@@ -5,9 +5,7 @@ Estimates and true channels are (rows, users, taps, elements).
 
 import numpy as np
 
-from drivers.frontend import Capabilities
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, decibels
-from drivers.waveform.subcarriers import Subcarriers, as_response, as_taps
 
 SCORES = ("nmse_db", "beamforming_loss_db", "within_1_db", "spectral_efficiency", "known_spectral_efficiency")
 _CHUNK_ENTRIES = 1 << 20
@@ -29,16 +27,6 @@ def squared_error(estimate: ComplexArray, truth: ComplexArray, align_phase: bool
         truth = truth * np.exp(1j * np.angle(np.sum(estimate * truth.conj(), axis=(2, 3), keepdims=True)))
     difference = _stacked(estimate - truth)
     return np.vecdot(difference, difference).real.mean(axis=1)
-
-
-def turned_onto(estimate: ComplexArray, truth: ComplexArray, capabilities: Capabilities) -> ComplexArray:
-    """Return the truth with the phase and the delay that soundings which are not coherent cannot know."""
-    if capabilities.subcarriers_hz is None or capabilities.coherent:
-        return truth
-    subcarriers, response = Subcarriers(capabilities.subcarriers_hz), as_response(truth.astype(complex))
-    for ours, true in zip(np.concatenate(as_response(estimate)), response.reshape(-1, *truth.shape[2:]), strict=True):
-        true *= subcarriers.alignment(ours.T, true.T)[:, None]
-    return as_taps(response)
 
 
 def spectral_efficiency(estimate: ComplexArray, truth: ComplexArray, snr: float, downlink: bool = False) -> RealArray:

@@ -8,7 +8,7 @@ import numpy as np
 from drivers.array.aperture import Aperture
 from drivers.frontend import Frame
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, decibels
-from testbed.estimation.estimator import Estimates
+from testbed.estimation.estimates import Estimates
 from testbed.loop.history import Binned, Thinned
 from testbed.loop.path_scoring import PathScorer
 from testbed.loop.scores import squared_error

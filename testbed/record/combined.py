@@ -9,6 +9,7 @@ from drivers.frontend import Capabilities, Frame
 from drivers.support.errors import InputError, RadioError
 from drivers.support.numerics import ComplexArray
 from drivers.support.writing import write_all, write_text
+from testbed.loop.watching import Watcher
 
 _META_INTERVAL_S = 2.0
 
@@ -18,7 +19,7 @@ def sigmf_pair(path: str | Path) -> tuple[Path, Path]:
     return Path(f"{stem}.sigmf-meta"), Path(f"{stem}.sigmf-data")
 
 
-class CombinedWriter:
+class CombinedWriter(Watcher):
     def __init__(self, path: str | Path, capabilities: Capabilities, users: int, samples_per_symbol: float) -> None:
         (self._meta, data), self._per_symbol = sigmf_pair(path), samples_per_symbol
         self._fields: dict[str, Any] = {"core:datatype": "cf32_le", "core:version": "1.2.0", "core:num_channels": users}
@@ -60,7 +61,7 @@ class CombinedWriter:
         )
         self._listed = len(self._captures)
 
-    def close(self) -> None:
+    def ending(self) -> None:
         if not self._data.closed:
             try:
                 with self._data:

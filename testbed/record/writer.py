@@ -20,6 +20,7 @@ from drivers.world.truth import Truth
 from testbed.experiment.loading import as_toml
 from testbed.loop.results import versions
 from testbed.loop.session import Session
+from testbed.loop.watching import Watcher
 from testbed.record.journal import (
     ARRAYS,
     DATA,
@@ -162,18 +163,21 @@ class Recorder:
                 file.close()
 
 
-class SwitchedRecorder:
+class SwitchedRecorder(Watcher):
     """Records while it is `on`, into one recording. It writes no file until then."""
 
     def __init__(self, folder: Path, session: Session, on: bool) -> None:
         self.on, self._folder, self._session = on, folder, session
         self._recorder = Recorder(folder, session) if on else None
 
-    def write(self, frame: Frame, truth: Truth | None) -> None:
+    def switch(self, on: bool) -> None:
+        self.on = on
+
+    def received(self, frame: Frame, truth: Truth | None) -> None:
         if self.on:
             self._recorder = self._recorder or Recorder(self._folder, self._session)
             self._recorder.write(frame, truth)
 
-    def close(self) -> None:
+    def ending(self) -> None:
         if self._recorder:
             self._recorder.close()

@@ -241,7 +241,7 @@ class RemoteFrontEnd:
             while self._truth and max(self._truths, default=-1) < sequence and (parts := self._truth.receive(wait_s)):
                 message = wire.decode(parts)
                 if isinstance(message.body, wire.TruthHeader) and "symbols" in message.arrays:
-                    found = wire.truth_from(message.body, message.arrays)
+                    found = wire.truth_from(message.arrays)
                     self._truths[self._shifted(message.body).sequence] = replace(
                         found, symbols=found.symbols + self._origin
                     )

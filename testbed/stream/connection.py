@@ -23,8 +23,6 @@ class NodeConnection:
         self._address, self._keyed = address, keys is not None
         self._socket = open_socket(zmq.DEALER)
         configure(self._socket)
-        # A node of the first release sends to an idle controller twice a second, and libzmq aborts at a full queue.
-        self._socket.rcvhwm = 1_000_000
         if keys and node_key:
             self._socket.curve_publickey, self._socket.curve_secretkey = keys.public, keys.secret
             self._socket.curve_serverkey = node_key

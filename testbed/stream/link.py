@@ -23,6 +23,8 @@ class LinkCounts:
     malformed: int = 0
     reconnections: int = 0  # an oversized message is one cause
     warnings: list[str] = field(default_factory=list)
+    cut_short: str | None = None  # how the source ended, if that was before the run was to
+    live: bool = False  # the frames came from a link, and not from a recording
 
 
 class Link(Protocol):

@@ -8,14 +8,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from drivers.array.geometry import Geometry
-from drivers.array.weights import WeightLimits
+from drivers.description import describe, described
 from drivers.frontend import Capabilities, Frame
 from drivers.support.errors import RadioError
-from drivers.support.limits import MAX_ELEMENTS, MAX_MESSAGE_BYTES
+from drivers.support.limits import MAX_MESSAGE_BYTES
 from drivers.world.truth import Truth
 
-VERSION = 1
+VERSION = 2
 _DTYPES = ("<c8", "<c16", "<f8", "<i8")
 
 
@@ -49,32 +48,10 @@ class Wait(Body, frozen=True):
 
 
 class Welcome(Body, frozen=True):
-    """Arrays: `positions_m`, `chain_of_element`, `gain_levels`, `response` and `subcarriers_hz`, where they apply."""
+    """With its arrays, `capabilities` is what `drivers.description` makes of a front end."""
 
-    elements: int
-    chains: int
-    digital: bool
-    contiguous: bool
-    shortest_dwell: int
-    pilot_amplitude: float
-    pilots_digest: str | None
-    chain_noise: float
-    rolloff: float
-    symbol_rate_hz: float | None
-    real_time: bool
-    length: int | None
-    settings: dict[str, str | float]
-    warnings: tuple[str, ...]
-    carrier_hz: float
-    phase_steps: int | None
-    phase_only: bool
-    bounded: bool
+    capabilities: dict[str, Any]
     has_truth: bool
-    longest_dwell: int | None = None
-    transmits: bool = False
-    samples_per_symbol: float = 1.0
-    delay_span_s: float | None = None
-    coherent: bool = False
 
 
 class Request(Body, frozen=True):
@@ -108,11 +85,9 @@ class FrameHeader(Body, frozen=True):
 
 
 class TruthHeader(Body, frozen=True):
-    """Arrays: `symbols`, then a channel for each tracked group."""
+    """Arrays: `symbols`; `group0` and so on, a channel for each tracked group; `directions` and `interference`."""
 
     sequence: int
-    directions: bytes = b""  # float32; not an array, which a first-release controller would take for a channel
-    interference: bytes = b""  # complex64, (elements, rank)
 
 
 class Ping(Body, frozen=True):
@@ -148,14 +123,6 @@ class _Header(msgspec.Struct):
 
 _ENCODER, _DECODER = msgspec.msgpack.Encoder(), msgspec.msgpack.Decoder(_Header)
 _FRAME_FIELDS = tuple(name for name in FrameHeader.__struct_fields__ if name != "weights_id")
-_PLAIN_CAPABILITIES = (
-    *Welcome.__struct_fields__[: Welcome.__struct_fields__.index("carrier_hz")],
-    "longest_dwell",
-    "transmits",
-    "samples_per_symbol",
-    "delay_span_s",
-    "coherent",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +148,7 @@ def decode(parts: Sequence[Any]) -> Message:
     try:
         if (version := msgspec.msgpack.decode(parts[0], type=_Version).version) != VERSION:
             raise OtherVersion(
-                f"The other end speaks version {version} of the protocol, and this one {VERSION}. Upgrade the older."
+                f"The other end speaks version {version} of the protocol, and this one {VERSION}. Install the same release on both."
             )
         header = _DECODER.decode(parts[0])
         arrays = {}
@@ -195,47 +162,15 @@ def decode(parts: Sequence[Any]) -> Message:
 
 
 def encode_welcome(capabilities: Capabilities, has_truth: bool) -> list[Any]:
-    limits, geometry = capabilities.limits, capabilities.geometry
-    plain = msgspec.to_builtins(
-        {name: getattr(capabilities, name) for name in _PLAIN_CAPABILITIES}, enc_hook=lambda value: value.item()
-    )
-    body = Welcome(
-        **plain,
-        carrier_hz=float(geometry.carrier_hz) if geometry else 0.0,
-        phase_steps=limits.phase_steps,
-        phase_only=limits.phase_only,
-        bounded=limits.bounded,
-        has_truth=has_truth,
-    )
-    return encode(
-        body,
-        positions_m=geometry.positions_m.astype(float) if geometry else None,
-        chain_of_element=limits.chain_of_element,
-        gain_levels=limits.gain_levels,
-        response=limits.response,
-        subcarriers_hz=capabilities.subcarriers_hz,
-    )
+    plain, arrays = describe(capabilities)
+    return encode(Welcome(plain, has_truth), **arrays)
 
 
 def capabilities_from(body: Welcome, arrays: dict[str, np.ndarray]) -> Capabilities:
-    shapes = {"positions_m": (body.elements, 3), "chain_of_element": (body.elements,), "response": (body.elements,)}
-    if not 1 <= body.chains <= body.elements <= MAX_ELEMENTS or any(
-        arrays[name].shape != shapes[name] for name in shapes if name in arrays
-    ):
-        raise Malformed(f"The node describes an impossible array of {body.elements} elements and {body.chains} chains.")
-    limits = WeightLimits(
-        arrays.get("chain_of_element"),
-        body.phase_steps,
-        arrays.get("gain_levels"),
-        body.phase_only,
-        body.bounded,
-        arrays.get("response"),
-    )
-    geometry = Geometry(arrays["positions_m"], body.carrier_hz) if "positions_m" in arrays else None
-    plain, offsets = {name: getattr(body, name) for name in _PLAIN_CAPABILITIES}, arrays.get("subcarriers_hz")
-    if offsets is not None and not (offsets.ndim == 1 and offsets.dtype.kind == "f" and np.isfinite(offsets).all()):
-        raise Malformed("The node describes impossible subcarriers.")
-    return Capabilities(geometry=geometry, limits=limits, subcarriers_hz=offsets, **plain)
+    try:
+        return described(body.capabilities, arrays)
+    except (msgspec.MsgspecError, ValueError, TypeError, KeyError) as error:
+        raise Malformed(f"The node's welcome is malformed: {error}.") from error
 
 
 def encode_frame(frame: Frame, request: Request, asked: np.ndarray) -> list[Any]:
@@ -253,21 +188,14 @@ def encode_frame(frame: Frame, request: Request, asked: np.ndarray) -> list[Any]
 
 
 def encode_truth(truth: Truth, sequence: int) -> list[Any]:
-    directions = b"" if truth.directions is None else truth.directions.astype("<f4").tobytes()
     channels = {f"group{index}": channel for index, channel in enumerate(truth.channels)}
-    others = b"" if truth.interference is None else truth.interference.astype("<c8").tobytes()
-    return encode(TruthHeader(sequence, directions, others), symbols=truth.symbols, **channels)
+    others = {"directions": truth.directions, "interference": truth.interference}
+    return encode(TruthHeader(sequence), symbols=truth.symbols, **channels, **others)
 
 
-def truth_from(header: TruthHeader, arrays: dict[str, np.ndarray]) -> Truth:
-    symbols, channels = arrays["symbols"], [each for name, each in arrays.items() if name != "symbols"]
-    shape = (len(symbols), sum(each.shape[1] for each in channels if each.ndim > 1), 3)
-    whole = 0 < len(header.directions) == 4 * math.prod(shape)
-    directions = np.frombuffer(header.directions, "<f4").reshape(shape) if whole else None
-    elements = channels[0].shape[-1] if channels and channels[0].ndim else 0
-    given = elements and header.interference and not len(header.interference) % (8 * elements)
-    others = np.frombuffer(header.interference, "<c8").reshape(elements, -1) if given else None
-    return Truth(symbols, channels, directions, others)
+def truth_from(arrays: dict[str, np.ndarray]) -> Truth:
+    channels = [each for name, each in arrays.items() if name.startswith("group")]
+    return Truth(arrays["symbols"], channels, arrays.get("directions"), arrays.get("interference"))
 
 
 def as_asked(applied: np.ndarray, asked: np.ndarray) -> bool:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from pkgutil import resolve_name
 from typing import Any
 
-from drivers.support.errors import InputError, require
+from drivers.support.errors import InputError
 from drivers.support.plugins import Registry
 
-BUILT_IN_DESIGNS = ("dft", "geb", "fixed", "sequential", "adaptive", "optimal", "full")
-BLIND_DESIGNS = ("random", "scan")  # built in too, but a plug-in of the same name wins
-BEAM_DESIGNS = Registry("beamspace_testbed.beams")
+STATISTICAL_DESIGNS = ("dft", "geb", "fixed", "sequential", "optimal")
+BEAM_DESIGNS = Registry(
+    "beamspace_testbed.beams", dict.fromkeys(("adaptive", "full", "random", "scan", *STATISTICAL_DESIGNS))
+)
 # The built-in trackers are given as entry points are, so that only the one in use is imported.
 ESTIMATORS = Registry(
     "beamspace_testbed.estimators",
@@ -21,13 +22,12 @@ ESTIMATORS = Registry(
         "omp": "testbed.estimation.baselines.omp:OrthogonalMatchingPursuit",
         "ekf": "testbed.estimation.baselines.ekf:AngleTracker",
     },
-    later=["ekf"],
 )
 
 
 def register_beams(name: str, design: Callable[..., Any]) -> None:
     """Offer `design(outlook) -> weights (elements, chains)` as `tracker.beams = name`."""
-    BEAM_DESIGNS.registered[name] = design
+    BEAM_DESIGNS.register(name, design)
 
 
 def register_estimator(name: str, tracker: Callable[..., Any]) -> None:
@@ -37,11 +37,7 @@ def register_estimator(name: str, tracker: Callable[..., Any]) -> None:
     `ChannelTracker` has. `skip(symbols)` and `error_covariance` are used if they are there, and so are
     `predict(ahead_s)`, `update_response` and a `grid` of options: see docs/comparing.md.
     """
-    require(
-        name.strip().lower() not in ESTIMATORS.built_in.keys() - ESTIMATORS.later,
-        f"{name!r} is a built-in tracker. Choose another name.",
-    )
-    ESTIMATORS.registered[name] = tracker
+    ESTIMATORS.register(name, tracker)
 
 
 def estimator_named(name: str) -> Any:

@@ -59,8 +59,8 @@ def test_coherent_file_gives_true_delays_and_doppler_shifts_at_its_own_times_and
     result = testbed.run(scene("csi.mat", coherent=True) | {"ofdm": {}})
     assert result.subcarriers_hz == pytest.approx(OFFSETS_HZ) and result.summary["carrier_hz"] == 3.5e9
     assert np.diff(result.time_s) == pytest.approx(np.diff(times_s), abs=1e-6)
-    assert result.path_delay_s[-1, 0] == pytest.approx([50e-9, 400e-9], abs=3e-9)
-    assert result.path_doppler_hz[-1, 0] == pytest.approx([20, 20], abs=3)
+    assert result.path_delay_s[-1, 0, :2] == pytest.approx([50e-9, 400e-9], abs=3e-9)
+    assert result.path_doppler_hz[-1, 0, :2] == pytest.approx([20, 20], abs=3)
 
 
 def test_guard_bands_streams_and_an_axis_of_i_and_q_are_read_from_hdf5():

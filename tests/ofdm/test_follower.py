@@ -1,12 +1,10 @@
-"""The follower of subcarriers on plain arrays, and its cells against the textbook's filter."""
+"""The follower of subcarriers on plain arrays."""
 
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
 
 from drivers import Geometry, InputError
 from testbed import ChannelFollower
-from testbed.estimation.wideband.cells import Cells
 from tests.ofdm.signals import response
 from tests.support import db, gaussian, ray
 
@@ -106,7 +104,7 @@ def test_drawn_channels_are_followed_about_as_well_as_predicted(seeds):
 def test_beams_avoid_an_interferer_and_two_chains_do_not_take_it_for_several():
     errors_db, caught = [], []
     for seed in range(3):
-        follower, random = ChannelFollower(Geometry.line(16), 2, subcarriers_hz=OFFSETS_HZ), np.random.default_rng(seed)
+        follower, random = sounded(Geometry.line(16), parameters={"unnulled_share": 0}), np.random.default_rng(seed)
         for step in range(200):
             if step >= 120:  # two chains take so long to learn the direction
                 caught.append(abs(ray(16, 40).conj() @ follower.next_weights()) ** 2 / 16)
@@ -148,60 +146,17 @@ def test_noise_alone_gives_no_path():
     assert not len(follower.paths[0].azimuth_deg)
 
 
-def test_one_update_of_the_cells_is_the_textbooks_on_each_cells_own_block():
-    random, cells = np.random.default_rng(0), Cells(3)
-    cells.change_modes(np.zeros((1, 0)), 2.0)
-    count = len(cells.poles)
-    roots = gaussian(random, 3, count, count)
-    cells.means, cells.covariances = gaussian(random, 1, 3, count), (roots @ roots.conj().swapaxes(1, 2))[None]
-    powers = np.tile(cells.powers[0, 0], 3)
-    mean, covariance = cells.means.flatten(), block_diag(*cells.covariances[0])
-    beams, values = gaussian(random, 2, 3), gaussian(random, 1, 2)
-    cells.predict(2.5)
-    energy = cells.update(beams, values)
-    motion, rows = np.diag(np.tile(np.exp(2.5 * cells.poles), 3)), np.kron(beams, np.ones(count))
-    covariance = motion @ covariance @ motion.conj().T + powers * (np.eye(3 * count) - abs(motion) ** 2)
-    spread, innovation = rows @ covariance @ rows.conj().T + np.eye(2), values[0] - rows @ motion @ mean
-    gain = covariance @ rows.conj().T @ np.linalg.inv(spread)
-    assert cells.means.ravel() == pytest.approx(motion @ mean + gain @ innovation)
-    own = np.kron(np.eye(3), np.ones((count, count)))
-    assert block_diag(*cells.covariances[0]) == pytest.approx(own * (covariance - gain @ rows @ covariance))
-    assert energy == pytest.approx(np.vdot(innovation, np.linalg.solve(spread, innovation)).real)
+def test_members_that_tell_of_the_error_work_on_subcarriers():
+    follower = on_two_paths(1)[0]
+    assert follower.error_covariance.shape == (1, 1, 16, 16) and follower.warnings == []
+    assert follower.error_covariance[0, 0].trace().real == pytest.approx(follower.predicted_mse[0])
+    assert follower.misfit_share < 0.05 and 0 < follower.nis < 4
+    feed(follower, [[(1e-9, 0, 0, 0)]], PERIOD_S * np.arange(150, 200), np.random.default_rng(0))
+    assert "was lost" in follower.warnings[0] and not len(follower.paths[0].azimuth_deg)
 
 
-def test_moving_a_pole_changes_neither_the_estimate_nor_its_error():
-    random, cells = np.random.default_rng(0), Cells(3)
-    cells.change_modes(np.zeros((2, 0)), 2.0)
-    for _ in range(5):
-        cells.predict(1)
-        cells.update(gaussian(random, 2, 3), gaussian(random, 2, 2))
-    values, errors, poles, powers = cells.values(), cells.errors(), cells.poles.copy(), cells.powers.sum(axis=2)
-    cells.move_a_pole()
-    assert cells.values() == pytest.approx(values) and cells.errors() == pytest.approx(errors)
-    assert np.sum(cells.poles != poles) == 2 and cells.powers.sum(axis=2) == pytest.approx(powers)
-    assert np.linalg.eigvalsh(cells.covariances).min() > 0
-
-
-@pytest.mark.slow
-def test_moving_the_poles_gains_two_decibels_in_predicting_a_cluster(monkeypatch):
-    def ahead_db(random):
-        """Twenty rays in one cell turn by 0.1 to 0.3 rad a sounding."""
-        gains, dopplers_hz = gaussian(random, 20) / 20**0.5, random.uniform(3, 10, 20)
-        rays = [(gain, 20, 100e-9, doppler_hz) for gain, doppler_hz in zip(gains, dopplers_hz, strict=True)]
-        follower, missed = ChannelFollower(Geometry.line(4), chains=4, subcarriers_hz=OFFSETS_HZ), []
-        for step in range(200):
-            feed(follower, [rays], [PERIOD_S * step], random, noise=0.01)
-            missed.append(follower.frequency_response(4 * PERIOD_S) - truth(rays, (step + 4) * PERIOD_S, elements=4))
-        return db(np.mean(abs(np.array(missed[100:])) ** 2))
-
-    seeds = range(15)  # so many because one seed's figure scatters by 3 dB
-    moving = np.median([ahead_db(np.random.default_rng(seed)) for seed in seeds])
-    monkeypatch.setattr(Cells, "move_a_pole", lambda self: None)
-    assert moving < np.median([ahead_db(np.random.default_rng(seed)) for seed in seeds]) - 2
-
-
-def sounded(**more):
-    return ChannelFollower(4, 2, subcarriers_hz=OFFSETS_HZ, **more)
+def sounded(array=4, **more):
+    return ChannelFollower(array, 2, subcarriers_hz=OFFSETS_HZ, **more)
 
 
 def backward():

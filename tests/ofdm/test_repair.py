@@ -49,6 +49,13 @@ def test_chain_that_jumps_and_comes_back_is_held_in_its_commonest_state(factor):
     assert result.summary["innovation_db"] < -22
 
 
+def test_sender_that_is_moved_once_is_followed_to_its_new_place():
+    values = np.concatenate([packets(paths=[(1, -10, 0)])[:25], packets(paths=[(1, 30, 0)])[25:]])
+    summary = follow(values).summary
+    assert summary["azimuth_deg"] == pytest.approx(30, abs=1.5)
+    assert any("Unless the sender was moved" in each for each in summary["warnings"])
+
+
 def test_late_chain_is_realigned():
     values = packets()
     values[..., 2:] *= np.exp(-2j * np.pi * 150e-9 * HT20_HZ)[:, None]
@@ -57,6 +64,16 @@ def test_late_chain_is_realigned():
 
 def test_copied_antenna_is_named():
     assert "Channel 3 is a copy of channel 0" in follow(packets()[..., [0, 1, 2, 0]]).summary["warnings"][0]
+
+
+def test_packets_with_all_antennas_are_preferred_and_an_antenna_of_nan_spoils_nothing():
+    values = packets()
+    values[np.arange(COUNT) % 3 < 2, :, 2:] = np.nan
+    assert_right(follow(values), "lack an antenna")
+    values = packets(paths=PATHS[:1])
+    values[..., 3] = np.nan
+    summary = follow(values).summary
+    assert summary["azimuth_deg"] == pytest.approx(20, abs=1) and "Channel 3 holds only" in summary["warnings"][0]
 
 
 @pytest.mark.parametrize("junk", ["constant", "noise", "loud"])

@@ -8,10 +8,10 @@ from drivers.iq.capturing import AnyReceiver
 from drivers.radios.adi.radio import KitRadio
 from drivers.support.errors import RadioError
 from drivers.support.numerics import ComplexArray, RealArray
+from drivers.waveform.pilot_fit import fit_pilots
 from drivers.waveform.pilotless import PilotlessReceiver
 from drivers.waveform.pilots import Pilots
 from drivers.waveform.pulse import Waveform
-from drivers.waveform.sounding import sound
 
 _FLOOR_SAMPLES = 1 << 16
 _BRIEF_SAMPLES, _MOST_STALE = 2048, 4
@@ -125,7 +125,7 @@ class StartupCheck:
         regressors = aligned.reference
         if regressors is None:
             regressors = self._pilots.delayed(aligned.code_phase, count, self._taps, offsets)[known]
-        fit = sound(regressors.reshape(len(regressors), -1), aligned.samples[known])
+        fit = fit_pilots(regressors.reshape(len(regressors), -1), aligned.samples[known])
         return fit.values, np.var(fit.rest, axis=0) / len(regressors) + 1e-30
 
     def pilot_gains(self, weights: ComplexArray, conjugate: bool = False) -> ComplexArray | None:

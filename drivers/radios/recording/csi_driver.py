@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from drivers.array.geometry import DEFAULT_CARRIER_HZ
+from drivers.array.weights import WeightLimits
 from drivers.driver import Driver, Setup, Traits
 from drivers.frontend import Capabilities, FrontEnd
 from drivers.iq.opening import digital_chains
@@ -16,10 +17,10 @@ from drivers.radios.recording.driver import RecordingOptions
 from drivers.radios.recording.recording import Hints
 from drivers.radios.recording.series import USUAL_PERIOD_S, Series, wifi_subcarriers
 from drivers.repair.reception import Reception
-from drivers.repair.repairing import head_of, repaired
+from drivers.repair.repairing import head_of, live_antennas, repaired
 from drivers.repair.rows import channel_rows
 from drivers.support.errors import require
-from drivers.support.numerics import RealArray
+from drivers.support.numerics import BoolArray, RealArray
 from drivers.waveform.ofdm.options import OfdmTable
 from drivers.waveform.ofdm.wifi import SPACING_HZ
 from drivers.waveform.subcarriers import Subcarriers
@@ -51,8 +52,8 @@ def subcarriers_of(series: Series, table: OfdmTable) -> RealArray | None:
 
 def receptions_of(
     series: Series, offsets_hz: RealArray, period_s: float | None = None, realign: bool = True
-) -> tuple[Subcarriers, Iterator[Reception]]:
-    """Return the subcarriers that hold a channel, and the packets on them, repaired."""
+) -> tuple[Subcarriers, BoolArray, Iterator[Reception]]:
+    """Return the subcarriers that hold a channel, which antennas do, and the packets, repaired."""
     times_s = (period_s or USUAL_PERIOD_S) * np.arange(series.shape[0]) if series.times_s is None else series.times_s
     pairs = zip(times_s, series.packets(), strict=True)
     head, every = head_of(Reception(round(time_s * _CLOCK_HZ), packet) for time_s, packet in pairs)
@@ -62,7 +63,7 @@ def receptions_of(
     used = channel_rows(first, offsets_hz)
     subcarriers = Subcarriers(offsets_hz[used])
     cut = (replace(each, response=np.asarray(each.response)[:, used].astype(complex)) for each in every)
-    return subcarriers, repaired(cut, subcarriers, realign)
+    return subcarriers, live_antennas(first[:, None]), repaired(cut, subcarriers, realign)
 
 
 def _assemble(setup: Setup, series: Series) -> FrontEnd:
@@ -78,11 +79,12 @@ def _assemble(setup: Setup, series: Series) -> FrontEnd:
     if users < streams:
         warnings.append(f"{options.path.name} has {streams} transmit streams, and only the first {users} are tracked.")
     carrier_hz, order = options.carrier_hz or series.carrier_hz, options.element_channels(elements)
-    own, receptions = receptions_of(series, offsets_hz, setup.ofdm.period_s, options.realign)
+    own, live, receptions = receptions_of(series, offsets_hz, setup.ofdm.period_s, options.realign)
     capabilities = Capabilities(
         elements=elements,
         chains=digital_chains(setup, elements),
         digital=True,
+        limits=WeightLimits(response=None if live.all() or not live.any() else live[order].astype(complex)),
         geometry=setup.geometry(elements, carrier_hz),
         pilot_amplitude=setup.pilot_amplitude,
         symbol_rate_hz=_CLOCK_HZ,

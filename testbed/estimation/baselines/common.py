@@ -6,8 +6,8 @@ import numpy as np
 
 from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, RealArray, whitener
+from drivers.waveform.pilot_fit import PilotFit, fit_pilots
 from drivers.waveform.pilots import delay_line
-from drivers.waveform.sounding import Sounding, sound
 from testbed.estimation.setup import TrackerSetup
 
 
@@ -23,15 +23,15 @@ def options_of(setup: TrackerSetup, defaults: dict[str, float]) -> list[Any]:
     return list((defaults | setup.options).values())
 
 
-def _sounding(samples: ComplexArray, pilots: ComplexArray, taps: int) -> tuple[Sounding, RealArray]:
-    fit = sound(delay_line(pilots, taps).reshape(len(pilots) - taps + 1, -1), samples[taps - 1 :])
+def _fitted(samples: ComplexArray, pilots: ComplexArray, taps: int) -> tuple[PilotFit, RealArray]:
+    fit = fit_pilots(delay_line(pilots, taps).reshape(len(pilots) - taps + 1, -1), samples[taps - 1 :])
     noise = np.sum(abs(fit.rest) ** 2, axis=0) / max(fit.freedom, 1)
     return fit, (noise + 1e-12 * np.mean(abs(samples) ** 2) + 1e-100) * fit.variances.mean()
 
 
 def correlate(samples: ComplexArray, pilots: ComplexArray, taps: int) -> tuple[ComplexArray, RealArray]:
     """Return the least-squares estimate of Sᴴh, shaped (users × taps, chains), and its variance on each chain."""
-    fit, variances = _sounding(samples, pilots, taps)
+    fit, variances = _fitted(samples, pilots, taps)
     return fit.values, variances
 
 
@@ -42,7 +42,7 @@ def whitened(
 
     That cancels an interferer which the chains share.
     """
-    fit, variances = _sounding(samples, pilots, taps)
+    fit, variances = _fitted(samples, pilots, taps)
     values, rest = fit.values, fit.residuals / max(fit.freedom, 1) * fit.variances.mean()
     white = whitener(rest + 1e-3 * np.diag(variances) if len(samples) > 4 * values.size else np.diag(variances))
     white = np.pad(white, ((0, len(variances) - len(white)), (0, 0)))

@@ -7,7 +7,7 @@ from drivers.array.geometry import Geometry
 from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray
 from testbed.estimation.baselines.common import options_of, whitened
-from testbed.estimation.following.grid import search_grid
+from testbed.estimation.grid import search_grid
 from testbed.estimation.setup import TrackerSetup
 
 _BENDING = 3e-4  # the deviation of the noise that drives the bend, whose rate stays 0

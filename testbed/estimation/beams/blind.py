@@ -7,14 +7,13 @@ import numpy as np
 from drivers.frontend import Capabilities
 from drivers.support.numerics import ComplexArray, complex_normal
 from testbed.estimation.setup import dft_beams
-from testbed.support.plugins import BEAM_DESIGNS, BLIND_DESIGNS
 
 BlindDesign = Callable[[int], ComplexArray]
 
 
 def blind_design(name: str, capabilities: Capabilities, seed: int) -> BlindDesign | None:
     """Return what gives the weights of the block with a number, unless the name is another design's or a plug-in's."""
-    if name not in BLIND_DESIGNS or name in BEAM_DESIGNS:
+    if name not in ("random", "scan"):
         return None
     elements, chains = capabilities.elements, capabilities.chains
     if name == "random":

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, RealArray
+from drivers.support.numerics import ComplexArray, IntArray, RealArray
+from drivers.waveform.basis import with_rows
 from testbed.estimation.following.filter import Looks
-from testbed.estimation.following.grid import Grid
-from testbed.estimation.following.wavefronts import Wavefronts
+from testbed.estimation.grid import Grid
+from testbed.estimation.wavefronts import Wavefronts
 
 FINENESS = 3  # of its grid, over that of the search for paths
 _LOOKS = 10
@@ -54,6 +55,10 @@ class Acquisition:
         responses = self._grid.responses(beams).astype(complex)
         matches = abs(values.conj()[:, None] @ responses)[:, 0]
         self._looks.append(_Look(beams, values, matches, np.sum(abs(responses) ** 2, axis=1)))
+
+    def change_rows(self, places: IntArray) -> None:
+        changed = (_Look(*(with_rows(each, places) for each in look)) for look in self._looks)
+        self._looks = deque(changed, maxlen=_LOOKS)
 
     def sighting(self) -> Sighting:
         """Return the best wave on the strongest tap."""

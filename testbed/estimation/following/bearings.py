@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, decibels
-from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.paths import Paths
 from testbed.estimation.following.user import User
-from testbed.estimation.following.wavefronts import Wavefronts
+from testbed.estimation.grid import Grid
+from testbed.estimation.wavefronts import Wavefronts
 
 DELAY, COSINES = 3, 4  # columns of a path's row
 _LEAST_SHARE = 0.5  # of the power that a wave must hold to be taken for the strongest
 _BETWEEN_DIRECTIONS = 0.6  # of a wave's power is caught on the grid at the least
-_MOST_LOBES, _MOST_RIVALS = 3, 8
+_MOST_LOBES, _MOST_RIVALS, _MOST_HELD = 3, 8, 6
 _MOST_STEPS, _SETTLED = 6, 0.02  # radians rms across the aperture
 _LEAST_EVIDENCE = 6.0  # a power over its variance: 3.5 standard deviations
 _RESOLVING_STEPS = 34  # over which Doppler shifts are compared at the least
@@ -86,7 +86,7 @@ def _strongest_waves(fronts: Wavefronts, grid: Grid, estimate: ComplexArray) -> 
     return sorted((_fit_wave(fronts, grid, each, estimate) for each in starts), key=lambda wave: -wave.power)
 
 
-def _rival(wave: _Wave, user: User, tap: int, grid: Grid) -> RealArray | None:
+def _rival(wave: _Wave, user: User, mix: ComplexArray, grid: Grid) -> RealArray | None:
     """Return a direction outside the wave's own lobe that could stand in for it, given the estimate's error.
 
     The part of the wave that a rival lacks must stand clear of the error in that part. Scatter counts as error as far
@@ -106,7 +106,7 @@ def _rival(wave: _Wave, user: User, tap: int, grid: Grid) -> RealArray | None:
     shared = vectors.conj() @ wave.vector
     lacking = wave.vector - shared[:, None] * vectors
     sizes = np.sum(abs(lacking) ** 2, axis=1)
-    errors = user.error_along(lacking.conj(), tap) + abs(shared) ** 2 * sizes * wave.scatter
+    errors = user.error_along(lacking.conj(), mix) + abs(shared) ** 2 * sizes * wave.scatter
     evidence = wave.power * sizes**2 / (errors + 1e-300)
     return others[evidence.argmin()] if evidence.min() < _LEAST_EVIDENCE else None
 
@@ -138,36 +138,58 @@ class Bearing:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._offset = np.full(grid.cosines.shape[1], np.nan)  # of the best wave from the path, after the last frame
+        self._last: tuple[RealArray, RealArray | None] | None = None  # that wave's row, and its rival
+        self._blocks_since = 0
 
     def correct(self, rows: RealArray, user: User, gains: ComplexArray, ahead: float, step: float) -> RealArray | None:
         """Change a frame's rows, which end so many symbols `ahead` of the filter.
 
         Returns the cosines of a rival direction that fits about as well, if there is one.
         """
+        rows[..., COSINES:], self._blocks_since = (
+            self._grid.nearest_lobe(rows[..., COSINES:]),
+            self._blocks_since + len(rows),
+        )
+        # A fit costs as much as an update of several rows, so its result stands for as many blocks.
+        if self._last and self._blocks_since < min(len(user.basis), _MOST_HELD):
+            best, rival = self._last
+            path, scales = rows[-1, 0, COSINES:].copy(), user.paths.wavefronts.scales[1:]
+            moved = np.where(
+                (abs(path + self._offset - best[COSINES:]) < scales).all(), path + self._offset, best[COSINES:]
+            )
+            self._write(rows, np.append(best[:COSINES], moved), path + 0 * self._offset, scales)
+            return rival
+        self._last, self._blocks_since = None, 0
         paths, fronts, grid = user.paths, user.paths.wavefronts, self._grid
         states, channel = paths.states @ paths.transition(ahead).T, user.filter.channel(ahead) * gains
-        tap, sizes = int(np.linalg.norm(channel, axis=1).argmax()), abs(paths.gains(states))
-        rows[..., COSINES:], start = grid.nearest_lobe(rows[..., COSINES:]), None
+        row, sizes = int(np.linalg.norm(channel, axis=1).argmax()), abs(paths.gains(states))
+        mix, delay = np.eye(len(channel))[row], user.basis.delay_of(row)
+        start = None
         if len(paths):
             shape = paths.shapes(states)[first := int(sizes.argmax())]
             start = np.append(shape[0] * (fronts.elements >= _FEWEST_FOR_CURVATURE), grid.nearest_lobe(shape[1:]))
-        if not (waves := _best_waves(fronts, grid, channel[tap], start)):
+        if not (waves := _best_waves(fronts, grid, channel[row], start)):
             rows[:] = np.nan
             return None
         wave = waves[0]
         if start is not None:
             # Echoes bend the best wave of the whole. Without those that the filter has resolved, the fit is closer.
-            own_tap = int(abs(paths.profiles[:, first]).argmax())
-            alone = channel[own_tap] - _resolved_echoes(paths, states, first, step)[own_tap] * gains
+            own = paths.profiles[:, first].conj() / (np.linalg.norm(paths.profiles[:, first]) + 1e-150)
+            alone = own @ (channel - _resolved_echoes(paths, states, first, step) * gains)
             closer = _fit_wave(fronts, grid, start, alone)
-            if closer.power > _LEAST_SHARE * wave.power and closer.scatter < wave.scatter:
-                wave, tap = closer, own_tap
+            if closer.power > _LEAST_SHARE * wave.power and closer.scatter / closer.power < wave.scatter / wave.power:
+                wave, mix, delay = closer, own, paths.delays(states)[first]
         # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
-        variances = user.error_along(wave.readers, tap) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
-        row = np.array([decibels(wave.power), np.nan, np.sqrt(variances.mean() / 2), tap, *wave.shape[1:]])
+        variances = user.error_along(wave.readers, mix) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
+        now, soon = (
+            np.vdot(wave.vector, mix @ each) for each in (channel, user.filter.channel(ahead + step / 8) * gains)
+        )
+        doppler = np.angle(soon * now.conj()) / (step / 8)
+        best = np.array([decibels(wave.power), doppler, np.sqrt(variances.mean() / 2), delay, *wave.shape[1:]])
         path = start[1:] if start is not None and sizes.max() ** 2 > _LEAST_SHARE**2 * wave.power else np.nan
-        self._write(rows, row, path, fronts.scales[1:])
-        return _rival(wave, user, tap, grid)
+        self._write(rows, best, path, fronts.scales[1:])
+        self._last = best, _rival(wave, user, mix, grid)
+        return self._last[1]
 
     def _write(self, rows: RealArray, wave: RealArray, path: RealArray | float, scales: RealArray) -> None:
         """Shift the strongest path onto the wave, smoothly over the rows. A wave that is no path's is put before it."""

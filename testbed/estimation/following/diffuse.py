@@ -9,19 +9,20 @@ from the filter's own.
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint
-from testbed.estimation.following.grid import Grid
-from testbed.estimation.following.parameters import Parameters
+from drivers.waveform.basis import with_rows
+from testbed.estimation.following.fading_rate import FadingRate, widening
 from testbed.estimation.following.spectrum import PowerSpectrum
-from testbed.estimation.following.stillness import StillnessWatch
-from testbed.estimation.following.wavefronts import phasors
+from testbed.estimation.grid import Grid
+from testbed.estimation.wavefronts import phasors
 
 _NEAREST_CELLS = 48  # to which a wave is given
 _LEAST_UNKNOWN = 1e-6  # of a cell's power, since single precision can hold no less
-_CHANCE_FALL = 1.08  # the factor by which a power may fall in one update by chance alone
-_LEAST_KEPT = 0.8  # of what is known of a cell, when its power falls
-_SETTLING = 0.6  # share of the way by which the Doppler shifts of cells that stand still go to their centre
-_MOST_EXCESS = 2.0  # of the NIS over `slow_nis` that counts, so that one outlier cannot widen the cells far
+_BANDWIDTHS = 1e-4, 0.077, 0.6  # radians a step: the least; the first, a walker's; and the most that can be followed
 _MOST_SLOPE = 3.0  # of c′ / β over c; a slow cell that is given a fast path's slope would grow to many times its size
+_DAMPING = 0.74  # of a cell's second-order fading; near 0.7 its spectrum is flattest
+_SPECTRUM_MEMORY = 176.0  # steps over which a cell's Doppler shift and bandwidth are averaged,
+_FADES_MEMORY = 6.0  # or so many of its coherence times, 1 / bandwidth, if that is longer
+_DOPPLER_GAIN = 3.0  # of learning a cell's Doppler shift, over that of its bandwidth; a car's must be caught
 
 
 def values_of(tones: ComplexArray) -> ComplexArray:
@@ -29,10 +30,10 @@ def values_of(tones: ComplexArray) -> ComplexArray:
 
 
 class Diffuse:
-    def __init__(self, grid: Grid, taps: int, parameters: Parameters, pace: float = 1) -> None:
-        self.grid, self._parameters, self._pace = grid, parameters, pace
-        self.spectrum = PowerSpectrum(grid, taps, parameters)
-        self._poles = -parameters.damping + 1j * np.sqrt(1 - parameters.damping**2) * np.array([1, -1])  # over β
+    def __init__(self, grid: Grid, taps: int, group_cells: int, pace: float = 1) -> None:
+        self.grid, self._pace = grid, pace
+        self.spectrum = PowerSpectrum(grid, taps)
+        self._poles = -_DAMPING + 1j * np.sqrt(1 - _DAMPING**2) * np.array([1, -1])  # over β
         self._readers = np.array([[1, 1], self._poles])  # from the tones to c and c′ / β, which are uncorrelated
         self._writers = np.linalg.inv(self._readers)
         self._with_value = np.tile(self._writers[:, 0].conj(), len(grid)).astype(
@@ -40,23 +41,35 @@ class Diffuse:
         )  # c's covariance with each
         self._to_values, self._to_slopes = np.tile(self._readers, len(grid))
         self.tones = np.zeros((taps, 2 * len(grid)), np.complex64)
-        size = max(each for each in range(1, parameters.group_cells + 1) if not len(grid) % each)
+        size = max(each for each in range(1, group_cells + 1) if not len(grid) % each)
         # For each group, the tones' stationary covariance less their error's, at powers of 1.
         self.known = np.zeros((taps, len(grid) // size, 2 * size, 2 * size), np.complex64)
         self._overlaps = grid.overlaps(size).repeat(2, axis=1).repeat(2, axis=2)
         self.dopplers, self.bandwidths, self._weights = np.zeros((3, taps, len(grid)))  # radians a symbol, twice
-        self._age, self._stillness = 0.0, StillnessWatch(self.dopplers.shape, parameters)
+        self._age, self._rate = 0.0, FadingRate(self.dopplers.shape)
 
     def begin(self, powers: RealArray, step: float) -> None:
         """`powers` has one for each tap."""
         self.spectrum.raise_to(powers[:, None])
-        self.bandwidths[:] = min(self._parameters.first_bandwidth, self._parameters.most_bandwidth) * self._pace / step
+        self.bandwidths[:] = _BANDWIDTHS[1] * self._pace / step
+
+    def change_rows(self, places: IntArray, powers: RealArray) -> None:
+        """A new row starts unknown, with these powers, and moves as the others do in each direction."""
+        shares = self.spectrum.powers / (self.spectrum.powers.sum(axis=0) + 1e-300)
+        self.dopplers, self.bandwidths = (
+            with_rows(each, places, np.sum(shares * each, axis=0)) for each in (self.dopplers, self.bandwidths)
+        )
+        self.tones, self.known, self._weights = (
+            with_rows(each, places) for each in (self.tones, self.known, self._weights)
+        )
+        self.spectrum.change_rows(places, powers)
+        self._rate = FadingRate(self.dopplers.shape)
 
     def forget(self, power: float, noise: float) -> None:
         """Drop the estimate, and let a channel of this power come from anywhere."""
         self.spectrum.start_over(power / self.dopplers.size, noise)
         self.tones[:] = self.known[:] = 0
-        self._stillness = StillnessWatch(self.dopplers.shape, self._parameters)
+        self._rate = FadingRate(self.dopplers.shape)
 
     def turns(self, times: RealArray) -> ComplexArray:
         """Return what each tone is multiplied by until some times, (taps, times, tones)."""
@@ -98,13 +111,6 @@ class Diffuse:
         self.known += adjoint(self._by_group(gains)) @ self._by_group(gains)
         self.move(turns)
         return tones
-
-    def keep_errors(self, before: RealArray) -> None:
-        """An error is no smaller because its cell's power has fallen from `before`, so less of the cell is known."""
-        known, falls = self.known_shares(), np.maximum(before / self.spectrum.powers / _CHANCE_FALL, 1)
-        kept = ((1 - (1 - known) * falls) / known).clip(_LEAST_KEPT, 1)
-        own = np.sqrt(kept).astype(np.float32).repeat(2, axis=1).reshape(self.known.shape[:3])
-        self.known *= own[..., None] * own[..., None, :]
 
     def channel(self, ahead: float = 0.0) -> ComplexArray:
         """Return (taps, elements)."""
@@ -167,42 +173,41 @@ class Diffuse:
 
         If the model is right, s is as strong as c, and Im(s c*) is 0. `alone` says that paths hold little power.
         """
-        parameters, powers, steps = self._parameters, self.spectrum.powers, blocks * self._pace
+        powers, steps = self.spectrum.powers, blocks * self._pace
         values, slopes = values_of(self.tones), values_of(self.tones * self._to_slopes)
         known, slope_known = self._known_along(self._to_values), self._known_along(self._to_slopes)
         shown, slope_shown = abs(values) ** 2 / powers, abs(slopes) ** 2 / powers
         self._age += steps
-        rate = min(steps / min(self._age / 3 + 30, parameters.spectrum_memory), 0.5)
+        rate = min(steps / min(self._age / 3 + 30, _SPECTRUM_MEMORY), 0.5)
         self._weights += rate * (known**2 - self._weights)
         weights = self._weights / self._weights.sum()
 
         # A slow cell shows the same fade for long, and one in a peak must not count for more than others.
-        rates = np.minimum(rate, blocks * step * self.bandwidths / parameters.fades_memory)
+        rates = np.minimum(rate, blocks * step * self.bandwidths / _FADES_MEMORY)
         rates *= 4 / (1 + 2 * (shown + slope_shown) + known + slope_known)
-        shifts = (parameters.doppler_gain * rates * (slopes * values.conj()).imag / powers).clip(-1, 1)
+        shifts = (_DOPPLER_GAIN * rates * (slopes * values.conj()).imag / powers).clip(-1, 1)
         growth = rates * (slope_shown - shown * np.minimum(slope_known / known, 1))
-        # The cells share a user, so they also learn together.
-        growth += np.vdot(weights, growth) * min(np.vdot(weights, weights) ** -0.5 - 1, parameters.most_pooling)
-        # When a user who stood still moves again, the innovations show it long before the slopes do.
-        growth += parameters.widening_gain * rate * min(max(nis - parameters.slow_nis, 0), _MOST_EXCESS)
-        if alone and self._stands_still(values, known, blocks * step, weights):
+        growth += widening(nis, rate)
+        sizes, time, (predicted, known_before) = np.sqrt(powers), blocks * step, self._predicted
+        fades, turns = time * np.exp(np.vdot(weights, np.log(self.bandwidths))), phasors(time * self.dopplers)
+        if alone and self._rate.too_fast((predicted / sizes, known_before), (values / sizes, known), turns, fades):
+            centre = np.vdot(weights, self.dopplers)  # to which their Doppler shifts draw together
+            shifts += 0.6 * (centre * (abs(centre) > self.bandwidths / 2) - self.dopplers) / self.bandwidths
             growth -= 1
-            centre = np.vdot(weights, self.dopplers)
-            shifts += (centre * (abs(centre) > self.bandwidths / 2) - self.dopplers) / self.bandwidths * _SETTLING
         self.dopplers = self.dopplers + shifts * self.bandwidths
         wanted = self.bandwidths * np.exp(growth)
-        wanted = wanted.clip(parameters.least_bandwidth / step, parameters.most_bandwidth * self._pace / step)
+        wanted = wanted.clip(_BANDWIDTHS[0] / step, _BANDWIDTHS[2] * self._pace / step)
+        self._set_bandwidths(wanted, shifts)
 
-        # c′ stays as it was, less what the Doppler shift now explains.
-        new_slopes = (slopes - 1j * shifts * values) * np.minimum(self.bandwidths / wanted, 1)
-        self._change(0 * values, new_slopes - slopes)
+    def stop_turning(self, other_power: float) -> float:
+        """Take the common turn out of the cells' slopes, and return its rate. `other_power` is the paths'."""
+        values, slopes = values_of(self.tones), values_of(self.tones * self._to_slopes)
+        rate = np.vdot(values, slopes * self.bandwidths).imag / (np.vdot(values, values).real + other_power + 1e-300)
+        self._change(0 * values, -1j * values * np.clip(rate / self.bandwidths, -1, 1))
+        return float(rate)
+
+    def _set_bandwidths(self, wanted: RealArray, shifts: RealArray | float) -> None:
+        """c′ stays as it was, less what a change of the Doppler shift, in bandwidths, now explains."""
+        values, slopes = values_of(self.tones), values_of(self.tones * self._to_slopes)
+        self._change(0 * values, (slopes - 1j * shifts * values) * np.minimum(self.bandwidths / wanted, 1) - slopes)
         self.bandwidths = wanted
-
-    def _stands_still(self, values: ComplexArray, known: RealArray, time: float, weights: RealArray) -> bool:
-        (predicted, known_before), powers = self._predicted, self.spectrum.powers
-        errors = powers * (1 - known_before + 1e-6)
-        scores, information = (values - predicted) / errors, np.maximum(known - known_before, 0) * powers / errors**2
-        fades = time * np.exp(np.vdot(weights, np.log(self.bandwidths)))
-        still = self._stillness.too_fast(predicted, scores, information, turns := phasors(time * self.dopplers), fades)
-        self._stillness.remember(values, known, turns, fades)
-        return still

@@ -7,13 +7,13 @@ import numpy as np
 
 from drivers.frontend import Frame
 from drivers.support.numerics import ComplexArray, adjoint
-from drivers.waveform.sounding import align_to_estimate
 from testbed.estimation.beams.blind import blind_design
+from testbed.estimation.bearing_checks import BORROWED
 from testbed.estimation.equaliser import Detection
-from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Assignment, Conclusion, Estimates, Repetition
+from testbed.estimation.estimates import Estimates
+from testbed.estimation.estimator import ONE_CHAIN_ON_CAPTURES, Assignment, Conclusion, Repetition
 from testbed.estimation.following.model import Model
 from testbed.estimation.following.parameters import Parameters
-from testbed.estimation.following.snapshots import snapshots_of, while_sending
 from testbed.estimation.outlook import Outlook, plugged_in
 from testbed.estimation.payload import Payloads
 
@@ -23,6 +23,7 @@ class _Outlook(Outlook):
     symbol: int
     model: Model
     count: int
+    taps: int  # all rows of a response count as one
 
     @property
     def chains(self) -> int:
@@ -34,21 +35,22 @@ class _Outlook(Outlook):
 
     @cached_property
     def error_covariance(self) -> ComplexArray:
-        return self.model.error_covariance(self.symbol).sum(axis=(0, 1))
+        return np.sum([each.sum(axis=0) for each in self.model.error_covariances(self.symbol)], axis=0)
 
     @cached_property
     def tap_covariances(self) -> ComplexArray:
         channels = self.model.channel(self.symbol).transpose(1, 2, 0)
-        return (channels @ adjoint(channels) + self.error_covariance / len(channels)) / channels.shape[2]
+        each = (channels @ adjoint(channels)).reshape(self.taps, -1, *[channels.shape[1]] * 2).mean(axis=1)
+        return (each + self.error_covariance / self.taps) / channels.shape[2]
 
 
 class FollowingEstimator:
     def __init__(self, assignment: Assignment) -> None:
-        setup, capabilities, signal = assignment.setup, assignment.capabilities, assignment.signal
-        self._assignment, self._capabilities, self._signal = assignment, capabilities, signal
-        self.shape, self._captures = (setup.users, setup.taps, setup.elements), not capabilities.contiguous
-        parameters = Parameters.from_options(setup.options)
-        self._model = Model(assignment.name, capabilities, setup.users, setup.taps, setup.block, parameters)
+        setup, capabilities, sounder = assignment.setup, assignment.capabilities, assignment.sounder
+        self._assignment, self._capabilities, self._sounder = assignment, capabilities, sounder
+        self.shape, self._captures, self._signal = sounder.shape, not capabilities.contiguous, sounder.signal
+        parameters, signal = Parameters.from_options(setup.options), sounder.signal
+        self._model = Model(assignment.name, capabilities, sounder.basis, sounder.shape, setup.block, parameters)
         self._payloads = Payloads(signal) if signal.pilots and signal.pilots.payload else None
         # Blocks must keep in step with a payload's slots, and a capture's time is mostly its dead time.
         self._adapts = assignment.adapt_block and not (self._captures or self._payloads)
@@ -64,8 +66,12 @@ class FollowingEstimator:
         return self._warnings(ended=False)
 
     def _warnings(self, ended: bool) -> list[str]:
-        alone = self._captures and self._capabilities.chains == 1
-        return [ONE_CHAIN_ON_CAPTURES] * alone + self._model.health.warnings(ended)
+        alone = not self._capabilities.keeps_phase and self._capabilities.chains == 1 < self._capabilities.elements
+        return (
+            [ONE_CHAIN_ON_CAPTURES] * alone
+            + [BORROWED] * bool(np.any(self._sounder.mixed_up))
+            + self._model.health.warnings(ended)
+        )
 
     def repetition(self) -> Repetition | None:
         return None
@@ -81,7 +87,7 @@ class FollowingEstimator:
         elif blind := blind_design(design, capabilities, self._assignment.setup.seed):
             weights = np.stack([blind(self._planned - blocks + index) for index in range(blocks)])
         else:
-            own, outlook = plugged_in(design), _Outlook(start, self._model, capabilities.chains)
+            own, outlook = plugged_in(design), _Outlook(start, self._model, capabilities.chains, self._signal.taps)
             weights = np.empty((blocks, capabilities.elements, capabilities.chains), complex)
             for index in range(blocks):
                 outlook.symbol = start + index * block
@@ -95,21 +101,17 @@ class FollowingEstimator:
         self._model.restart()
 
     def use(self, frame: Frame) -> list[Estimates]:
-        model, shift = self._model, 0
-        if self._captures and frame.pilot_found and self.shape[1] > 1:
-            trusted = model.channel(frame.start) * np.reshape(model.health.found, (-1, 1, 1))
-            shift = align_to_estimate(self._signal, frame, trusted).shift
-        regressors, known = self._signal.of(frame, shift)
-        if self._captures and frame.pilot_found:
-            known = known & while_sending(frame.samples, regressors, known)
-        snapshots = snapshots_of(frame.start, frame.block, frame.samples, frame.weights, regressors, known)
-        whiteners = model.whiten(snapshots)
+        model, sounder = self._model, self._sounder
+        if not (sounding := sounder.sound(frame, lambda: model.channel(frame.end - 1))):
+            return []
+        whiteners = model.whiten(sounding)
         if not frame.pilot_found:  # a pause, across which the users are predicted when it ends
             return []
-        estimates, self._newest = model.use(snapshots, whiteners), frame.end - 1
+        estimates, self._newest = model.use(sounding, whiteners), frame.end - 1
         if self._payloads:
-            phases = np.exp(1j * model.phases[0] * self._captures)
-            self._payloads.add(frame, whiteners, estimates.channels, phases, shift)
+            phases = sounder.turns * np.exp(1j * model.phases[0] * self._captures)
+            self._payloads.add(frame, whiteners, estimates.channels, phases, sounder.shift)
+        estimates = sounder.reported(estimates)
         if self._adapts:
             wanted = model.speed.suitable_block(
                 self.block,
@@ -121,7 +123,7 @@ class FollowingEstimator:
         return [estimates]
 
     def predict(self, symbols: float) -> ComplexArray | None:
-        return self._model.channel(self._newest + symbols)
+        return self._sounder.result(self._model.channel(self._newest + symbols))
 
     def detections(self) -> list[Detection]:
         return self._payloads.stretches.take() if self._payloads else []
@@ -141,5 +143,5 @@ class FollowingEstimator:
             "noise_floor": np.array(model.noise.floor),
             "pilot_amplitude": np.array(self._signal.amplitude),
         }
-        error = float(health.errors.mean()) if tracked else np.nan
-        return Conclusion(error, fields, learned=learned, warnings=self._warnings(ended=True))
+        error = float(np.mean(health.errors * self._sounder.powers)) if tracked else np.nan
+        return Conclusion(error, fields, learned=learned, warnings=self._warnings(ended=True), misfit=health.misfit)

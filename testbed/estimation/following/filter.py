@@ -11,16 +11,14 @@ from scipy.linalg import lapack
 
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint
 from testbed.estimation.following.diffuse import Diffuse, values_of
-from testbed.estimation.following.jumps import JumpWatch
 from testbed.estimation.following.oscillator import Oscillator
-from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.paths import Paths
 from testbed.estimation.following.spectrum import Conditions
+from testbed.estimation.following.surprise import SurpriseWatch
 
 _CAPTURE_PHASE_VARIANCE = 3.0  # about that of a phase that is uniform
 _LONGEST_STEP = 2.5  # steps; a longer gap is predicted across first
 _ROUNDING = 3e-6  # of single precision, as a share of the cells' whole power, however much of that is known
-_CORNER_STEPS = 16  # after a corner, in which no other is sought
 _FEWEST_ROWS = 48  # that are filtered at once
 
 
@@ -92,26 +90,17 @@ def _gains(rows: RealArray, covariance: RealArray) -> tuple[RealArray, RealArray
 class Filter:
     """Within an update, arrays are (taps, blocks, chains, …)."""
 
-    def __init__(self, paths: Paths, diffuse: Diffuse, captures: bool, parameters: Parameters) -> None:
-        self.paths, self.diffuse, self._captures, self._parameters = paths, diffuse, captures, parameters
-        self.time, self.phase, self._calm_at = np.nan, 0.0, -np.inf
-        self._oscillator, self._jumps = Oscillator(parameters, 1), JumpWatch(parameters)
+    def __init__(self, paths: Paths, diffuse: Diffuse, free_phase: bool) -> None:
+        """With `free_phase`, each block has a phase of its own."""
+        self.paths, self.diffuse, self._free_phase = paths, diffuse, free_phase
+        self.time, self.phase = np.nan, 0.0
+        self._oscillator, self._surprises = Oscillator(1), SurpriseWatch()
 
     def begin(self, time: float, step: float) -> None:
-        self.time, self._oscillator = time, Oscillator(self._parameters, step)
-
-    def forget(self, power: float, noise: float) -> None:
-        """Drop the estimate of a channel that has jumped."""
-        self.paths.keep(np.zeros(len(self.paths), bool))
-        self.diffuse.forget(power, noise)
-        self._jumps = JumpWatch(self._parameters)
-
-    def expect_turn(self, step: float) -> None:
-        self.paths.expect_turn(step)
-        self._calm_at = self.time + _CORNER_STEPS * step
+        self.time, self._oscillator = time, Oscillator(step)
 
     def phase_variance(self, elapsed: float) -> float:
-        return 0.0 if self._captures else min(self._oscillator.noise * elapsed, 1)
+        return 0.0 if self._free_phase else min(self._oscillator.noise * elapsed, 1)
 
     def _cell_gains(self, rows: ComplexArray, turns: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """Return, for each tap, what makes noise and the cells' errors together white, and the cells' gains."""
@@ -127,7 +116,7 @@ class Filter:
     ) -> tuple[RealArray, RealArray, ComplexArray, ComplexArray]:
         """Return each block's common phase as first guessed, its covariance, its Jacobian, and the innovations."""
         match = np.sum(expected.conj() * values, axis=(0, 2)) * np.exp(-1j * self.phase)
-        if self._captures:
+        if self._free_phase:
             values = values * np.exp(-1j * np.angle(match))[:, None]
             return np.angle(match), _CAPTURE_PHASE_VARIANCE * np.eye(len(match)), 1j * values, values - expected
         # Each block is linearised about its own phase, as far as that stands out from all else that it leaves.
@@ -139,7 +128,7 @@ class Filter:
         return np.full(len(match), self.phase), walk, 1j * expected, innovations
 
     def update(self, looks: Looks, now: Conditions) -> Update:
-        """Raises Jump, and has then used none of the looks."""
+        """Raises Surprise, and has then used none of the looks."""
         paths, cells, (blocks, taps, chains) = self.paths, self.diffuse, looks.values.shape
         if (gap := looks.times[0] - self.time) > _LONGEST_STEP * now.step:
             paths.adopt(*paths.predicted(gap, self.phase_variance(gap)))
@@ -176,12 +165,11 @@ class Filter:
         surprises, path_gains = surprises.reshape(blocks, 1, -1), path_gains.reshape(blocks, -1, size + blocks)
         corrections, reductions = (surprises @ path_gains)[:, 0], np.einsum("brs,brs->bs", path_gains, path_gains)
         changes = np.cumsum(corrections, axis=0)
-        if not self._captures:
-            foretold = -1j * by_block[each, :, size + each]
+        energies, measured = np.vecdot(surprises, surprises)[:, 0] / 2, looks.measured
+        if not self._free_phase:
             missed = by_block[..., -1] - (by_block[..., :-1] @ (changes - corrections)[..., None])[..., 0]
-            self._jumps.check(
-                foretold, missed, self.phase_variance(now.step) if size and self.time > self._calm_at else 1e9
-            )
+            foretold = -1j * by_block[each, :, size + each]
+            self._surprises.check(foretold, missed, self.phase_variance(now.step) if size else 1e9)
             self._oscillator.note_innovations(foretold, missed)
             self._oscillator.learn(corrections[:, -1], reductions[:, -1], covariance[-1, -1], now.step)
 
@@ -190,20 +178,22 @@ class Filter:
         left = (left * (each.repeat(chains) <= each[:, None])).astype(np.complex64)
         tones = cells.correct(left, cell_gains, turns[:, -1])
         states = states + changes[:, :size].reshape(blocks, *states.shape)
-        paths.adopt(states[-1], paths.with_common_phase(covariance, self._captures))
+        paths.adopt(states[-1], paths.with_common_phase(covariance, self._free_phase))
         own_phases, self.time = changes[each, size + each], looks.times[-1]
-        self.phase = 0.0 if self._captures else (self.phase + own_phases[-1]) % (2 * np.pi)
-        energies, measured = np.vecdot(surprises, surprises)[:, 0] / 2, looks.measured
+        self.phase = 0.0 if self._free_phase else (self.phase + own_phases[-1]) % (2 * np.pi)
         nis = float(energies.sum()) / max(looks.count, 1)
         if count := int(measured.sum()):
             paths.learn(corrections[measured, :size], reductions[measured, :size], now.step)
-            alone = paths.powers.sum() < cells.spectrum.powers.sum()
-            cells.learn(count, now.step, 1.0 if self._captures else nis, alone)  # one capture's NIS is mostly chance
+            cells.learn(count, now.step, nis, paths.powers.sum() < cells.spectrum.powers.sum())
 
         states = states @ paths.transition(looks.ends - self.time).swapaxes(1, 2)
         on_paths, on_cells = paths.channels(states), cells.grid.sums(values_of(tones * all_turns[:, blocks:]))
         phases = phases + own_phases
-        channels = (on_paths + on_cells.swapaxes(0, 1)) * (1 if self._captures else np.exp(1j * phases)[:, None, None])
+        channels = (on_paths + on_cells.swapaxes(0, 1)) * (
+            1 if self._free_phase else np.exp(1j * phases)[:, None, None]
+        )
+        if self._free_phase:  # no block can gainsay a common turn, which would last and pass for fading
+            paths.slow_by(cells.stop_turning(paths.powers.sum()))
         explained = (jacobian @ changes[:, :size, None])[..., 0] + turned * own_phases[:, None]
         residuals = (innovations + diffuse - explained).swapaxes(0, 1)
         return Update(channels, on_paths, states, phases, energies, residuals, nis)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from drivers.support.numerics import RealArray
-from testbed.estimation.estimator import Estimates, user_names
-from testbed.estimation.following.parameters import Parameters
+from testbed.estimation.estimates import Estimates
+from testbed.estimation.estimator import user_names
 from testbed.estimation.following.predicted_error import UNKNOWN, PredictedError, may_exceed, upper_limit
 
+MISFIT_NIS = 2.0  # above which the model is known not to fit
 _NIS_MEMORY = 32  # blocks
 _MOST_TURN = 1.0  # radians rms in a block, beyond which a Doppler shift may be taken for its alias
 _WORTH_TELLING = 0.02  # of the run
@@ -32,16 +33,16 @@ _PHASES_UNKNOWN = (
 
 
 class Health:
-    def __init__(self, name: str, users: int, symbol_rate_hz: float | None, parameters: Parameters) -> None:
+    def __init__(self, name: str, users: int, symbol_rate_hz: float | None, found_snr: float) -> None:
         self._names = user_names(name, users)
-        self._rate_hz, self._parameters = symbol_rate_hz, parameters
+        self._rate_hz, self._found_snr = symbol_rate_hz, found_snr
         self.found, self._found_at, self._losses = [False] * users, dict[int, int](), Counter[int]()
         self._changes: list[str] = []
         self._was_clear, self._afresh = [False] * users, set[int]()
         self._rivals: dict[int, RealArray | None] = {}
         self.nis, self._turn, self._symbols, self._misfits = 1.0, 0.0, 0, Counter[str]()
         self._limits, self._doubts = [np.inf] * users, Counter[str]()  # the symbols for which each doubt held
-        self._misfit_blocks = 0  # a few are the start, when the powers are still unknown
+        self._blocks = self._misfit_blocks = 0  # a few are the start, when the powers are still unknown
         self.phases_unknown, self._powers, self._errors = False, [0.0] * users, [UNKNOWN] * users
 
     @property
@@ -62,6 +63,11 @@ class Health:
     def misfit_share(self) -> float:
         return self._misfits.total() / max(self._symbols, 1)
 
+    @property
+    def misfit(self) -> bool:
+        """Whether the model has failed for long enough to say so."""
+        return self.misfit_share > _WORTH_TELLING and self._misfit_blocks > _NIS_MEMORY / 2
+
     def restart(self) -> None:
         """Users that are sought afresh were not lost."""
         self.found, self._afresh = [False] * len(self.found), set(range(len(self.found)))
@@ -69,14 +75,14 @@ class Health:
     def note_fit(self, nis: float, blocks: int, symbols: int, turn: float) -> None:
         """`turn` is the channel's in one block, in radians rms."""
         self.nis *= (max(nis, 0.1) / self.nis) ** min(blocks / _NIS_MEMORY, 1)
-        self._turn, self._symbols = turn, self._symbols + symbols
-        if turn > _MOST_TURN or self.nis > self._parameters.misfit_nis:
+        self._turn, self._symbols, self._blocks = turn, self._symbols + symbols, self._blocks + blocks
+        if turn > _MOST_TURN or self.nis > MISFIT_NIS:
             self._misfits["speed" if turn > _MOST_TURN else "surprise"] += symbols
             self._misfit_blocks += blocks
 
     def judge(self, index: int, power: float, error: PredictedError, look_noise: float, symbol: int) -> None:
         """Note the power of a user's estimate and its predicted error, and decide whether the user is found."""
-        clear = bool(power > (1 if self.found[index] else self._parameters.found_snr) * (error.likely + look_noise))
+        clear = bool(power > (1 if self.found[index] else self._found_snr) * (error.likely + look_noise))
         # An estimate overshoots as its user vanishes, so one that was lost must stand clear twice in a row.
         found = clear and (self._was_clear[index] or index not in self._found_at)
         self._was_clear[index], self._powers[index] = clear, power
@@ -92,13 +98,13 @@ class Health:
             self._afresh.discard(index)
         self.found[index] = found
 
-    def added_to(self, estimates: Estimates, ratios: RealArray, look_noise: float, taps: int) -> Estimates:
+    def added_to(self, estimates: Estimates, ratios: RealArray, noise: float) -> Estimates:
         """Return the estimates with each user's state, and with an upper limit of the error.
 
-        `ratios` are the interference's eigenvalues over the floor.
+        `ratios` are the interference's eigenvalues over the floor, and `noise` is that of one look, summed over the rows.
         """
         self._limits = [
-            upper_limit(error, power, ratios, look_noise * taps, estimates.channels.shape[3])
+            upper_limit(error, power, ratios, noise, estimates.channels.shape[3])
             for error, power in zip(self._errors, self._powers, strict=True)
         ]
         high = float(np.mean(self._limits))
@@ -122,7 +128,7 @@ class Health:
         self._rivals[index] = azimuths_deg
 
     def warnings(self, ended: bool) -> list[str]:
-        warnings = self._parameters.warnings + [_PHASES_UNKNOWN] * self.phases_unknown + self._changes
+        warnings = [_PHASES_UNKNOWN] * self.phases_unknown + self._changes
         warnings += [
             f"In all, {self._names[user]} was lost {count} times." for user, count in self._losses.items() if count > 1
         ]
@@ -131,9 +137,8 @@ class Health:
             for user, pair in self._rivals.items()
             if ended and pair is not None
         ]
-        lasting = self.misfit_share > _WORTH_TELLING and self._misfit_blocks > _NIS_MEMORY / 2
-        settled = ended or self._symbols > 10_000
-        if lasting and settled:
+        settled = ended or self._blocks > 160
+        if self.misfit and settled:
             cause = _CAUSES[self._misfits.most_common(1)[0][0]]
             warnings.append(f"The follower's model did not fit for {self.misfit_share:.0%} of the run: {cause}.")
         warnings += [

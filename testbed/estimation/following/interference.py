@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.support.numerics import BoolArray, ComplexArray, RealArray, adjoint, whiteners
-from testbed.estimation.following.grid import Grid
+from testbed.estimation.grid import Grid
 
 _MOST_DIRECTIONS = 96
 _SURPRISE = 0.1  # the mean weight of the blocks' own residuals, above which the model is out of date

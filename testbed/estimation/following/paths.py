@@ -2,7 +2,7 @@
 
 A path's state is its outputs (amplitude, phase, delay, curvature, cosines), the rates of the amplitude, the phase and
 the cosines, and the rate of its Doppler shift. In these polar terms the motion is linear, and white noise drives every
-state. Times and delays are in symbols.
+state. Times are in symbols, and delays in the units of the basis.
 """
 
 import itertools
@@ -12,17 +12,33 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from drivers.support.numerics import BoolArray, ComplexArray, RealArray
-from drivers.waveform.pulse import raised_cosine
-from testbed.estimation.following.parameters import Parameters
+from drivers.waveform.basis import Basis
 from testbed.estimation.following.process_noise import ProcessNoise
-from testbed.estimation.following.wavefronts import Wavefronts
+from testbed.estimation.wavefronts import Wavefronts
 
 _AMPLITUDE, _PHASE, _DELAY, _CURVATURE, _COSINES = range(5)
 _POWER_MEMORY = 100  # blocks
 _LEAST_NOISE = 1e-4  # of that at birth
 _MODEL_ERROR = 0.05  # relative, of a new path however strong, since the search assumed a steady one
+_UNSEEN_CORNERS = 50  # the factor on the noise of the cosines' rates, where no phase shows a corner
 _SAME = 0.5  # overlap in direction, delay and Doppler shift, from which a new path is part of an old one
-_SHIFTS = np.array([0, 1e-4, -1e-4])[:, None, None]  # of a delay, for the pulse's slope
+# The columns are the process noise a step at birth, which suits a walker, and the most that is learned; and the
+# standard deviations at birth, of what the search does not measure, and after a surprise. Angles and curvature are in
+# radians rms across the aperture, and amplitudes are relative. What fades faster belongs to the cells.
+_BY_STATE = np.array(
+    [
+        [2.3e-5, 5e-5, 0, 0],  # amplitude
+        [8e-6, 5e-5, 0, 0.3],  # phase
+        [1e-8, 1e-5, 0, 0],  # delay
+        [7e-7, 7e-4, 0.16, 0],  # curvature
+        [1e-8, 1e-5, 0, 0],  # cosines
+        [9e-10, 9e-7, 0.0019, 0],  # the amplitude's rate
+        [9e-10, 9e-7, 0, 0.1],  # Doppler shift
+        [4e-10, 4e-7, 0.0024, 0.0024],  # the cosines' rates
+        [3e-14, 3e-11, 6e-5, 0],  # the Doppler shift's rate
+    ]
+)
+_DEATH_SNR = 3.7  # a path's power over its variance, under which it is given back to the diffuse part
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +53,8 @@ class NewPath:
 
 
 class Paths:
-    def __init__(self, offsets: RealArray, taps: int, parameters: Parameters) -> None:
-        self._parameters, self.wavefronts = parameters, Wavefronts(offsets)
+    def __init__(self, offsets: RealArray, basis: Basis, free_phase: bool = False) -> None:
+        self.basis, self.wavefronts = basis, Wavefronts(offsets)
         self.dimensions = dimensions = offsets.shape[1]
         self._outputs, self.width, self._doppler = 4 + dimensions, 7 + 2 * dimensions, 5 + dimensions
         # The transition exp(A t) is the series I + A t + A² t² / 2, and the noise's integral a polynomial in t too.
@@ -53,19 +69,14 @@ class Paths:
         self._orders = np.array([0] * self._outputs + [1] * (2 + dimensions) + [2])
         self._scales = np.array([1, 1, 1, *self.wavefronts.scales, 1, 1, *self.wavefronts.scales[1:], 1])
         self._relative = np.isin(np.arange(self.width), [_AMPLITUDE, self._outputs])
-        self._first_noise = np.array(
-            [parameters.amplitude_noise, parameters.phase_noise, parameters.delay_noise, parameters.curvature_noise]
-            + [parameters.direction_noise] * dimensions
-            + [parameters.amplitude_rate_noise, parameters.doppler_noise]
-            + [parameters.direction_rate_noise] * dimensions
-            + [parameters.doppler_rate_noise]
-        )
-        self._most_noise = self._first_noise * parameters.most_noise_growth
-        self._most_noise[[_AMPLITUDE, _PHASE]] = parameters.most_gain_noise
-        self._noise = ProcessNoise(self.width, parameters)
+        each = np.array([0, 1, 2, 3, *[4] * dimensions, 5, 6, *[7] * dimensions, 8])
+        self._first_noise, self._most_noise, self._at_birth, self._when_surprised = _BY_STATE[each].T
+        for noises in (self._first_noise, self._most_noise):
+            noises[self._doppler + 1 : -1] *= _UNSEEN_CORNERS if free_phase else 1
+        self._noise = ProcessNoise(self.width)
         self.states, self.covariance = np.zeros((0, self.width)), np.zeros((0, 0))
-        self._taps, self.powers, self.ages = np.arange(taps)[:, None], np.zeros(0), np.zeros(0)
-        self._pulses = self.pulses(np.zeros(0))
+        self.powers, self.ages = np.zeros((2, 0))
+        self._profiles = self.basis.signatures(np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.states)
@@ -75,16 +86,9 @@ class Paths:
         return self.covariance.diagonal().reshape(self.states.shape)
 
     @property
-    def profiles(self) -> RealArray:
+    def profiles(self) -> ComplexArray:
         """What each path leaves on each tap, (taps, paths)."""
-        return self._pulses[0]
-
-    def pulses(self, delays: RealArray) -> RealArray:
-        """Return the pulse's samples at some delays, and their derivatives by the delay: (2, taps, delays)."""
-        if len(self._taps) == 1:
-            return np.array([1.0, 0.0])[:, None, None].repeat(len(delays), axis=2)
-        here, later, earlier = raised_cosine(self._taps - delays - _SHIFTS, self._parameters.rolloff)
-        return np.array([here, (later - earlier) / (2 * _SHIFTS[1])])
+        return self._profiles[0]
 
     def delays(self, states: RealArray) -> RealArray:
         return states[..., _DELAY]
@@ -127,7 +131,7 @@ class Paths:
 
     def adopt(self, states: RealArray, covariance: RealArray) -> None:
         self.states, self.covariance = states, (covariance + covariance.T) / 2
-        self._pulses = self.pulses(self.delays(states))
+        self._profiles = self.basis.signatures(self.delays(states))
 
     def _signatures(self, states: RealArray, reference: RealArray) -> ComplexArray:
         """Return each wave, and its products with the phase gradients at `reference`: (..., paths, parts, elements)."""
@@ -136,18 +140,18 @@ class Paths:
 
     def _by_outputs(self, states: RealArray, caught: ComplexArray) -> ComplexArray:
         """Turn what is caught of the signatures into derivatives by the outputs, with a first axis for the taps."""
-        (profiles, slopes), amplitudes = self._pulses[..., None], states[..., _AMPLITUDE, None]
+        (profiles, slopes), amplitudes = self._profiles[..., None], states[..., _AMPLITUDE, None]
         turned = caught * np.exp(1j * states[..., _PHASE, None])
         wave, scaled = turned[..., :1], amplitudes * turned
         own = np.concatenate([wave, 1j * scaled[..., :1], scaled[..., :1], 1j * scaled[..., 1:]], axis=-1)
-        on_taps = np.where(np.arange(self._outputs) == _DELAY, slopes, profiles)
-        return own * on_taps.reshape(len(on_taps), *[1] * (own.ndim - 2), *on_taps.shape[1:])
+        on_rows = np.where(np.arange(self._outputs) == _DELAY, slopes, profiles)
+        return own * on_rows.reshape(len(on_rows), *[1] * (own.ndim - 2), *on_rows.shape[1:])
 
     def observe(
         self, states: RealArray, times: RealArray, spreads: RealArray, beams: ComplexArray, gains: RealArray
     ) -> tuple[ComplexArray, ComplexArray]:
         """Return the paths' part of each measurement (taps, blocks, chains), and its Jacobian."""
-        shape = len(self._taps), *beams.shape[:2]
+        shape = len(self.basis), *beams.shape[:2]
         if not len(self):
             return np.zeros(shape, complex), np.zeros((*shape, 0), complex)
         transitions = self.transition(times)
@@ -162,9 +166,9 @@ class Paths:
 
     def channels(self, states: RealArray) -> ComplexArray:
         """Return (..., taps, elements)."""
-        (profiles, slopes), later = self._pulses, self.delays(states) - self.delays(self.states)
-        on_taps = self.gains(states)[..., None, :] * (profiles + slopes * later[..., None, :])
-        return on_taps.astype(np.complex64) @ self.vectors(states)
+        (profiles, slopes), later = self._profiles, self.delays(states) - self.delays(self.states)
+        on_rows = self.gains(states)[..., None, :] * (profiles + slopes * later[..., None, :])
+        return on_rows.astype(np.complex64) @ self.vectors(states)
 
     def wave(self, index: int) -> ComplexArray:
         """Return one path's channel, (taps, elements)."""
@@ -173,9 +177,8 @@ class Paths:
     def with_common_phase(self, covariance: RealArray, capture: bool) -> RealArray:
         """Return the paths' covariance from an update's, whose last state is the common phase at its end."""
         size, phases = self.states.size, slice(_PHASE, self.states.size, self.width)
-        if (
-            capture
-        ):  # none tells the channel's own phase, which is defined as the estimate's, or its variance would grow
+        # No capture tells the channel's own phase. It is defined as the estimate's, or its variance would grow.
+        if capture:
             cross = covariance[:, phases] @ self.powers
             covariance = covariance - np.outer(cross, cross) / (1.001 * cross[phases] @ self.powers + 1e-300)
         else:  # what stays unknown of the oscillator's phase becomes part of the paths'
@@ -188,36 +191,32 @@ class Paths:
         states, covariance = self.predicted(ahead, phase_variance)
         count, elements = len(self) * self._outputs, self.wavefronts.elements
         if not count:
-            return np.zeros((len(self._taps), elements, 0), complex)
+            return np.zeros((len(self.basis), elements, 0), complex)
         outputs = covariance.reshape(states.shape * 2)[:, : self._outputs, :, : self._outputs].reshape(count, count)
         jacobian = self._by_outputs(states, self._signatures(states, states).transpose(2, 0, 1))
         root = np.linalg.cholesky(outputs + 1e-9 * np.diag(outputs.diagonal()))
-        return jacobian.reshape(len(self._taps), elements, count) @ root
+        return jacobian.reshape(len(self.basis), elements, count) @ root
 
     def _per_symbol(self, step: float) -> RealArray:
         return self._scales**2 / step ** (2 * self._orders + 1)
 
     def add(self, found: NewPath, step: float, pace: float) -> None:
-        parameters, amplitude = self._parameters, abs(found.gain)
+        amplitude = abs(found.gain)
         self._noise.add(self._first_noise * self._per_symbol(step / pace))
         self.ages = np.append(self.ages, 0)
         self.powers = np.append(self.powers, amplitude**2)
         state = [amplitude, np.angle(found.gain), found.delay, *found.shape, 0, found.doppler, *found.rates, 0]
         error = found.snr**-0.5 + _MODEL_ERROR
-        deviations = np.array(
-            [error, 2 * error, error, parameters.curvature_deviation]
-            + [error] * self.dimensions
-            + [parameters.amplitude_rate_deviation * pace, error / found.duration * step]
-            + [parameters.direction_rate_deviation * pace] * self.dimensions
-            + [parameters.doppler_rate_deviation * pace**2]
-        )
+        deviations = self._at_birth * pace**self._orders
+        deviations[[_AMPLITUDE, _PHASE, _DELAY, self._doppler]] = error * np.array([1, 2, 1, step / found.duration])
+        deviations[_COSINES : self._outputs] = error
         variances = (deviations * self._scales / step**self._orders * np.where(self._relative, amplitude, 1)) ** 2
         self.adopt(np.vstack([self.states, state]), block_diag(self.covariance, np.diag(variances)))
 
     def merge_last(self, time: float) -> None:
         """Add the last path to another, if nothing that was heard in this time could tell the two apart."""
         profiles = self.profiles / np.linalg.norm(self.profiles, axis=0).clip(1e-9)
-        likeness = (self.overlaps(self.states, time)[-1] * (profiles[:, -1] @ profiles))[:-1]
+        likeness = (self.overlaps(self.states, time)[-1] * abs(profiles[:, -1].conj() @ profiles))[:-1]
         if likeness.max(initial=0) < _SAME:
             return
         twin, states, covariance = int(likeness.argmax()), self.states.copy(), self.covariance
@@ -230,25 +229,18 @@ class Paths:
         self.adopt(states, covariance + np.diag(doubts.ravel()))
         self.keep(np.arange(len(self)) < len(self) - 1)
 
-    def expect_turn(self, step: float) -> None:
+    def unsettle(self, step: float) -> None:
         """Doubt each path's phase and speeds, as after a corner."""
-        self._doubt([_PHASE, self._doppler], [self._parameters.corner_phase, self._parameters.corner_doppler / step])
-        self.expect_swerve(step)
-
-    def expect_swerve(self, step: float) -> None:
-        """Doubt only how fast their directions change."""
-        deviations = self._parameters.direction_rate_deviation * self.wavefronts.scales[1:] / step
-        self._doubt(slice(self._doppler + 1, -1), deviations)
-
-    def _doubt(self, states: list[int] | slice, deviations: list[float] | RealArray) -> None:
-        variances = np.zeros(self.states.shape)
-        variances[:, states] = np.square(deviations)
+        variances = np.tile((self._when_surprised * self._scales / step**self._orders) ** 2, (len(self), 1))
         self.covariance = self.covariance + np.diag(variances.ravel())
+
+    def slow_by(self, doppler: float) -> None:
+        self.states = self.states - doppler * (np.arange(self.width) == self._doppler)
 
     def keep(self, kept: BoolArray) -> None:
         self._noise.keep(kept)
         self.states, self.powers, self.ages = self.states[kept], self.powers[kept], self.ages[kept]
-        self._pulses = self._pulses[..., kept]
+        self._profiles = self._profiles[..., kept]
         self.covariance = self.covariance[np.ix_(*[kept.repeat(self.width)] * 2)]
 
     def learn(self, corrections: RealArray, reductions: RealArray, step: float) -> None:
@@ -264,5 +256,5 @@ class Paths:
 
     def lost(self) -> BoolArray:
         """Return which paths have sunk into their own error, or are too uncertain to be linearised."""
-        faint = self.states[:, _AMPLITUDE] ** 2 < self._parameters.death_snr * self.variances[:, _AMPLITUDE]
+        faint = self.states[:, _AMPLITUDE] ** 2 < _DEATH_SNR * self.variances[:, _AMPLITUDE]
         return faint | (self.variances > self._scales**2)[:, _PHASE : self._outputs].any(axis=1)

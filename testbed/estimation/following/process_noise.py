@@ -7,16 +7,17 @@ noise makes them agree and the sum too large; too much makes them alternate. The
 import numpy as np
 
 from drivers.support.numerics import BoolArray, RealArray
-from testbed.estimation.following.parameters import Parameters
 
 _MOST_LOG_STEP = 1.5
+_NOISE_RATE = 0.6  # of learning a noise, for each time constant of its state
+_MOST_NOISE_RATE = 0.0039  # a block; a quickly corrected state would otherwise learn from chance
+_NOISE_MEMORY = 170.0  # blocks over which corrections are summed at the most
 
 
 class ProcessNoise:
     """Rows of noises, as variances a symbol."""
 
-    def __init__(self, width: int, parameters: Parameters) -> None:
-        self._parameters = parameters
+    def __init__(self, width: int) -> None:
         self._table = np.zeros((3, 0, width))  # the noises, the running sums, and their expected squares
 
     @property
@@ -33,13 +34,13 @@ class ProcessNoise:
         self, corrections: RealArray, reductions: RealArray, variances: RealArray, least: RealArray, most: RealArray
     ) -> None:
         """`corrections` to the states and `reductions` of their `variances` are (blocks, rows, width)."""
-        parameters, (levels, sums, expected) = self._parameters, self._table
+        levels, sums, expected = self._table
         # Sums forget as fast as the filter does.
-        forgetting = np.clip(reductions.mean(axis=0) / (variances + 1e-300), 1 / parameters.noise_memory, 4)
+        forgetting = np.clip(reductions.mean(axis=0) / (variances + 1e-300), 1 / _NOISE_MEMORY, 4)
         kept = (1 + forgetting) ** -np.arange(1, len(corrections) + 1)[:, None, None]
         running = (sums + np.cumsum(corrections / kept, axis=0)) * kept
         chance = (expected + np.cumsum(reductions / kept**2, axis=0)) * kept**2
         excess = np.sum((running**2 - chance) / (chance + 1e-300), axis=0)
-        rate = np.minimum(parameters.noise_rate * forgetting, parameters.most_noise_rate)
+        rate = np.minimum(_NOISE_RATE * forgetting, _MOST_NOISE_RATE)
         levels[:] = np.clip(levels * np.exp(np.minimum(rate * excess, _MOST_LOG_STEP)), least, most)
         sums[:], expected[:] = running[-1], chance[-1]

@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.support.numerics import ComplexArray, RealArray
-from testbed.estimation.following.grid import Grid
-from testbed.estimation.following.parameters import Parameters
+from drivers.support.numerics import ComplexArray, IntArray, RealArray
+from drivers.waveform.basis import with_rows
 from testbed.estimation.following.paths import NewPath, Paths
-from testbed.estimation.following.wavefronts import phasors
+from testbed.estimation.grid import Grid
+from testbed.estimation.wavefronts import phasors
 
 _MOST_ENTRIES = 1 << 22  # of the beams that are kept
 _CANDIDATES, _ATTEMPTS, _FEWEST_LOOKS, _GUARD_BINS = 24, 3, 4, 2
 _SWEEPS = 7  # of all directions, which the history should have room for
 _MOST_WAITS = 4  # search intervals
 _RATE_PRIOR = 52.0  # the precision of a direction's change over the search, in radians rms across the aperture
+_SEARCH_BLOCKS = 238  # that are searched for a new path; a walker's Doppler shift holds about so long
+_SEARCH_INTERVAL = 64  # blocks between two searches
+_DOPPLER_CONTRAST = 27.0  # of a line over its neighbours in Doppler, or it is part of a fading cluster
 
 
 class _History(NamedTuple):
@@ -41,20 +44,25 @@ def _matches(responses: ComplexArray, residuals: ComplexArray) -> tuple[ComplexA
 
 
 class PathSearch:
-    def __init__(self, grid: Grid, paths: Paths, parameters: Parameters, pace: float) -> None:
-        self._grid, self._wavefronts, self._pulses, self._parameters = grid, paths.wavefronts, paths.pulses, parameters
+    def __init__(self, grid: Grid, paths: Paths, birth_snr: float, pace: float) -> None:
+        self._grid, self._wavefronts, self._basis, self._birth_snr = grid, paths.wavefronts, paths.basis, birth_snr
         self._pieces: list[_History] = []
-        self._length = parameters.search_blocks
+        self._length = _SEARCH_BLOCKS
         self._pace, self._blocks, self._searched_at, self._misses = pace, 0, 0, 0
 
     def add(self, times: RealArray, beams: ComplexArray, residuals: ComplexArray) -> None:
         self._blocks += len(times)
         self._pieces.append(_History(times, beams, residuals, *_matches(self._grid.responses(beams), residuals)))
-        usual, (chains, elements) = self._parameters.search_blocks, beams.shape[2:]
+        usual, (chains, elements) = _SEARCH_BLOCKS, beams.shape[2:]
         wanted = min(max(usual, _SWEEPS * elements // chains), 2 * usual)
         self._length = min(wanted, max(_MOST_ENTRIES // beams[0].size, 8))
         while sum(len(each.times) for each in self._pieces[1:]) >= self._length:
             self._pieces.pop(0)
+
+    def change_rows(self, places: IntArray) -> None:
+        self._pieces = [
+            _History(times, *(with_rows(each, places, axis=1) for each in rest)) for times, *rest in self._pieces
+        ]
 
     def clear(self) -> None:
         self._pieces, self._misses = [], 0
@@ -64,7 +72,7 @@ class PathSearch:
 
         Searches come more often at the start, and less often while they find nothing.
         """
-        usual = self._parameters.search_interval * min(1 + self._misses, _MOST_WAITS)
+        usual = _SEARCH_INTERVAL * min(1 + self._misses, _MOST_WAITS)
         if self._blocks - self._searched_at < min(usual, self._blocks / 8) / self._pace:
             return []
         found = self._search(now, step, weakest, interferers)
@@ -95,7 +103,7 @@ class PathSearch:
                 np.array(starts), dopplers[row], times, history.beams[:, tap], history.residuals[:, tap]
             )
             path, heard = self._with_delay(history, times, tap, path)
-            if path.snr < self._parameters.birth_snr:
+            if path.snr < self._birth_snr:
                 break
             found.append(path)
             self._subtract(history, heard)
@@ -105,9 +113,8 @@ class PathSearch:
         self, history: _History, times: RealArray, comb: ComplexArray, step: float, weakest: float
     ) -> tuple[int, int] | None:
         """Return the column (tap and direction) and the row of `comb` of the best line that stands out in Doppler."""
-        parameters = self._parameters
         matches, information = (each.reshape(len(times), -1) for each in (history.matches, history.information))
-        total = information.sum(axis=0) + 1e-20
+        total = information.sum(axis=0, dtype=float) + 1e-100
         looks = total**2 / (np.sum(information.astype(float) ** 2, axis=0) + 1e-300)
         excess = (np.sum(abs(matches) ** 2, axis=0) / total - 1) * looks / np.sqrt(looks + 1)
         tried = np.argsort(-excess)[:_CANDIDATES]  # only directions with too much power are transformed
@@ -119,7 +126,7 @@ class PathSearch:
         rest = matches[:, tried] * comb[rows].T - information[:, tried] * gains
         bins = np.arange(-_GUARD_BINS, _GUARD_BINS + 1) * 2 * np.pi / (np.ptp(times) + step)
         beside = np.mean(abs(phasors(-np.outer(bins, times)) @ rest) ** 2, axis=0) / total[tried]
-        good = (best > parameters.birth_snr) & (best > parameters.doppler_contrast * beside)
+        good = (best > self._birth_snr) & (best > _DOPPLER_CONTRAST * beside)
         good &= (abs(gains) ** 2 > weakest) & (looks[tried] > _FEWEST_LOOKS)
         chosen = np.where(good, best, 0).argmax()
         return (int(tried[chosen]), int(rows[chosen])) if good.any() else None
@@ -139,9 +146,8 @@ class PathSearch:
         waves = (history.beams @ vectors[:, None, :, None])[..., 0] * np.exp(1j * path.doppler * times)[:, None, None]
         matches, information = (np.vecdot(waves, each).sum(axis=0) for each in (history.residuals, waves))
         # The line may be a pulse's sidelobe, since the cells hold more of the strong taps.
-        delays = (tap + np.linspace(-3, 3, 241)).clip(-0.3, len(matches) - 0.7) if len(matches) > 1 else np.zeros(1)
-        profiles = self._pulses(delays)[0]
-        matches, information = matches @ profiles, information.real @ profiles**2 + 1e-300
+        profiles = self._basis.signatures(delays := self._basis.delays_near(tap))[0]
+        matches, information = matches @ profiles.conj(), information.real @ abs(profiles) ** 2 + 1e-300
         best = np.argmax(abs(matches) ** 2 / information)
         gain, snr = matches[best] / information[best], abs(matches[best]) ** 2 / information[best]
         path = replace(path, delay=float(delays[best]), gain=complex(gain), snr=float(snr))

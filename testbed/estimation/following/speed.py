@@ -3,8 +3,7 @@
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray
-from testbed.estimation.following.parameters import Parameters
-from testbed.estimation.following.snapshots import Snapshots
+from testbed.estimation.sounding import Sounding
 
 _MEMORY, _LONGEST_HOLD = 200, 4000  # blocks
 _STRONG_SNR = 300  # above which blocks count alike, so that one strong path does not hide a faster one
@@ -12,27 +11,29 @@ _SHORTEST_BLOCK = 7
 
 
 class SpeedWatch:
-    def __init__(self, parameters: Parameters) -> None:
-        self._parameters, self._blocks = parameters, 0
+    def __init__(self, most_turn: float) -> None:
+        self._most_turn, self._blocks = most_turn, 0
         self._slope_power = self._power = self._chance = 0.0
         self.turn = 0.0  # radians a symbol rms, as far as it is sure; it falls slowly, since users speed up again
 
-    def add(self, snapshots: Snapshots, whiteners: ComplexArray, values: ComplexArray) -> None:
-        """`values` are the snapshots', whitened."""
-        usable, chains = np.asarray(np.isfinite(snapshots.slope_variances).all(axis=(1, 2))), values.shape[-1]
+    def add(self, sounding: Sounding, whiteners: ComplexArray, values: ComplexArray) -> None:
+        """`values` are the sounding's, whitened."""
+        if sounding.slopes is None or sounding.slope_variances is None:
+            return
+        usable, chains = np.asarray(np.isfinite(sounding.slope_variances).all(axis=(1, 2))), values.shape[-1]
         if not usable.any():
             return
         slopes, powers = (
             np.sum(abs(each[usable]) ** 2, axis=(1, 2, 3))
-            for each in (snapshots.slopes @ whiteners.swapaxes(1, 2)[:, None], values)
+            for each in (sounding.slopes @ whiteners.swapaxes(1, 2)[:, None], values)
         )
         slope_noise, noise = (
-            chains * each[usable].sum(axis=(1, 2)) for each in (snapshots.slope_variances, snapshots.variances)
+            chains * each[usable].sum(axis=(1, 2)) for each in (sounding.slope_variances, sounding.variances)
         )
-        left = np.einsum("bij,bij->b", whiteners @ snapshots.residuals, whiteners.conj()).real[usable]
-        slope_noise *= np.maximum(left / snapshots.freedom[usable] / chains, 1)
+        left = np.einsum("bij,bij->b", whiteners @ sounding.residuals, whiteners.conj()).real[usable]
+        slope_noise *= np.maximum(left / sounding.freedom[usable] / chains, 1)
         weights, kept = (
-            1 / (powers + slopes * snapshots.spreads[usable] + _STRONG_SNR * noise),
+            1 / (powers + slopes * sounding.spreads[usable] + _STRONG_SNR * noise),
             np.exp(-len(usable) / _MEMORY),
         )
         self._slope_power = kept * self._slope_power + weights @ (slopes - 1.1 * slope_noise)
@@ -48,7 +49,7 @@ class SpeedWatch:
 
     def suitable_block(self, block: int, may_lengthen: bool) -> int:
         """Return the symbols for the next blocks."""
-        most = self._parameters.most_turn
+        most = self._most_turn
         if self.turn * block > most:
             return max(int(most / self.turn / 1.3), _SHORTEST_BLOCK)
         return 2 * block if may_lengthen and self.turn * block < most / 3 else block

@@ -6,20 +6,32 @@ A target is a vector that a beam should catch, and the beam is R⁻¹ times it.
 import numpy as np
 
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint
-from testbed.estimation.following.grid import Grid
 from testbed.estimation.following.interference import Covariance
 from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.user import User
+from testbed.estimation.grid import Grid
 
 _GOLDEN = (np.sqrt(5) - 1) / 2  # spreads the first looks evenly over the directions
 _PATH_TARGETS = 32
+_HORIZON_STEPS = 8.0  # ahead, at which a cell's error sets the worth of a look
+_PATH_WORTH = 5.0  # of a look at a path, over one at a cell with the same error, since its gain lasts longer
+_GREED = 0.7  # the power of its worth to which a target's share of the beams is proportional
+
+
+def _main_directions(channels: list[ComplexArray], elements: int) -> ComplexArray:
+    """Return columns: each user's strongest direction, and then the others that hold any power."""
+    each = [np.linalg.svd(own, full_matrices=False)[1:] for own in channels]
+    rows = np.vstack([np.zeros((0, elements)), *(sizes[:, None] * axes for sizes, axes in each)])
+    powers, later = np.sum(abs(rows) ** 2, axis=1), [index > 0 for sizes, _ in each for index in range(len(sizes))]
+    order = np.lexsort((-powers, later))
+    return rows[order[powers[order] > 1e-3 * powers.max(initial=0)]].T
 
 
 class Steering:
     def __init__(
-        self, connections: BoolArray, subarrays: bool, captures: bool, cells: Grid, parameters: Parameters
+        self, connections: BoolArray, subarrays: bool, free_phase: bool, cells: Grid, parameters: Parameters
     ) -> None:
-        self._connections, self._subarrays, self._captures, self._cells = connections, subarrays, captures, cells
+        self._connections, self._subarrays, self._free_phase, self._cells = connections, subarrays, free_phase, cells
         self._parameters, self._random = parameters, np.random.default_rng(0)
         self._beams = 1 if subarrays else connections.shape[1]  # subarrays form one beam between them
         self._owed = np.arange(len(cells) + _PATH_TARGETS) * _GOLDEN % 1  # looks, to each cell and then to the paths
@@ -49,7 +61,7 @@ class Steering:
     def plan(
         self,
         users: list[User],
-        channels: ComplexArray,
+        heard: list[ComplexArray],
         gains: ComplexArray,
         step: float,
         variance: float,
@@ -57,15 +69,14 @@ class Steering:
     ) -> ComplexArray:
         """Return weights (blocks, elements, chains).
 
-        `channels` (taps, elements) are those that must be heard, `variance` is a block's measurement's for noise of
+        `heard` are the channels (rows, elements) of the users who must be heard, `variance` is a block's measurement's for noise of
         power 1, and `data` the share of each block that is data.
         """
-        powers = np.sum(abs(channels) ** 2, axis=1)
-        channels = channels[np.argsort(-powers)[: np.count_nonzero(powers > 1e-3 * powers.max(initial=0))]].T
+        channels = _main_directions(heard, len(self._connections))
         held = min(channels.shape[1], self._beams)
         # Data needs beams on the users themselves, and so does a capture, whose phase must be found.
         holding = np.where(data < 1, np.minimum(held * (data > 0), self._beams - 1), held)
-        if self._captures:
+        if self._free_phase:
             holding = np.maximum(holding, min(held, self._beams // 2, len(users)))
         directions, worth = self._worth(users, step, variance)
         places = np.arange(self._beams) - (self._beams - holding)[:, None]  # negative where a beam is free
@@ -79,10 +90,12 @@ class Steering:
         unnulled = self._parameters.unnulled_share * (self._connections.shape[1] > 1)
         nulling = (data > 0) | (self._random.random(len(data)) >= unnulled)
         weights = self._weights(targets, table.reshape(len(data), -1), nulling)
+        if self._beams == len(self._connections):  # there are chains enough to hear everything
+            weights = np.linalg.qr(weights)[0]
         if held and self._beams == 1:  # the one beam must do both
-            on_users = self._weights(channels.sum(axis=1, keepdims=True), np.zeros((1, 1), int))
+            on_users = self._weights(channels[:, : len(heard)].sum(axis=1, keepdims=True), np.zeros((1, 1), int))
             turns = np.exp(2j * np.pi * self._random.random((len(data), 1, weights.shape[2])))
-            mixed = (data < 1) & (self._captures | (data > 0))
+            mixed = (data < 1) & (self._free_phase | (data > 0))
             weights = np.where(mixed[:, None, None], on_users + turns * weights, weights)
         return weights
 
@@ -96,7 +109,7 @@ class Steering:
 
         A look at an error e, with the noise n, gains e² / (e + n).
         """
-        horizon, worth = self._parameters.horizon_steps * step, np.zeros(len(self._cells))
+        horizon, worth = _HORIZON_STEPS * step, np.zeros(len(self._cells))
         for user in users:
             errors = user.diffuse.errors(horizon)
             worth += np.sum(errors**2 / (errors + variance * self.cell_noise), axis=0)
@@ -109,7 +122,7 @@ class Steering:
         kept = np.argsort(-errors)[: min(np.count_nonzero(errors > 1e-6 * errors[-1]), _PATH_TARGETS)]
         errors, directions = errors[kept], factor @ axes[:, kept] / np.sqrt(errors[kept]) if tall else axes[:, kept]
         noise = variance * self._noise(adjoint(self._solver) @ directions)
-        return directions, np.append(worth, self._parameters.path_worth * errors**2 / (errors + noise))
+        return directions, np.append(worth, _PATH_WORTH * errors**2 / (errors + noise))
 
     def _choose(self, worth: RealArray, count: int) -> IntArray:
         """Return the targets of so many beams, in turn.
@@ -117,7 +130,7 @@ class Steering:
         Each target has a share of the beams that grows with its worth, and its looks come at even intervals.
         """
         cells, scan = len(self._cells), min(self._parameters.scan_share, 1)
-        shares = (worth + 1e-300) ** self._parameters.greed
+        shares = (worth + 1e-300) ** _GREED
         shares *= (1 - scan) / shares.sum()
         shares[:cells] += scan / cells
         for _ in range(3):  # no target needs two beams at once

@@ -7,7 +7,7 @@ import numpy as np
 from drivers.frontend import Frame
 from drivers.support.numerics import adjoint
 from drivers.waveform.known import KnownSignal
-from drivers.waveform.sounding import Alignment, align
+from drivers.waveform.pilot_fit import Alignment, align
 from testbed.estimation.projection import Projection
 from testbed.estimation.tracking.kalman import KalmanFilter
 

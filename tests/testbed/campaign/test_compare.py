@@ -126,13 +126,6 @@ def test_tuning_picks_the_best_of_a_grid_on_another_seed_and_is_resumed(monkeypa
     assert not set(seeds[:3]) & set(seeds[3:7]) and set(seeds[3:7]) == {1, 2}
 
 
-def test_a_plug_in_keeps_a_name_that_was_built_in_later(monkeypatch):
-    monkeypatch.setattr("testbed.support.plugins.ESTIMATORS.registered", {})
-    testbed.register_estimator("ekf", Sweep)
-    ours, theirs = (testbed.run("hall", BRIEF | {"tracker.model": name}).channel for name in ("ekf", "sweep"))
-    assert np.array_equal(ours, theirs)
-
-
 OPEN_FIELD = {"room.reflection": 0, "array.elements": 32, "tracker.duration_s": 0.15}
 
 

@@ -62,14 +62,14 @@ def test_node_answers_another_version_and_outlives_junk():
         stranger.linger, stranger.rcvtimeo = 0, 10_000
         stranger.connect(node["frontend.address"])
         stranger.send_multipart([b"junk", b"more"])
-        stranger.send(msgspec.msgpack.encode({"version": 2}))
-        assert "version 2" in wire.decode(stranger.recv_multipart()).body.message
+        stranger.send(msgspec.msgpack.encode({"version": 1}))
+        assert "version 1" in wire.decode(stranger.recv_multipart()).body.message
         assert run(SCENE, node).summary["symbols"] == 100
 
 
-def test_version_1_frame_keeps_its_spelling():
+def test_version_2_frame_keeps_its_spelling():
     header = {"type": "FrameHeader", "sequence": 3, "weights_id": 1, "start": 10, "block": 5}
-    parts = [msgspec.msgpack.encode({"version": 1, "body": header, "arrays": [["samples", "<c8", [1, 2]]]})]
+    parts = [msgspec.msgpack.encode({"version": 2, "body": header, "arrays": [["samples", "<c8", [1, 2]]]})]
     message = wire.decode([*parts, np.array([1j, 2], "<c8").tobytes()])
     assert message.body == wire.FrameHeader(3, 1, 10, 5)
     assert message.arrays["samples"].tolist() == [[1j, 2]]

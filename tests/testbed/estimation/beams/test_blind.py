@@ -37,7 +37,6 @@ def test_baselines_keep_to_the_front_ends_limits(name):
 
 
 @pytest.mark.parametrize("name", ["random", "scan"])
-def test_a_plug_in_of_the_same_name_wins(monkeypatch, name):
-    monkeypatch.setattr("testbed.support.plugins.BEAM_DESIGNS.registered", {})
-    testbed.register_beams(name, lambda outlook: np.eye(12, 3))
-    assert not beams_of({"tracker.beams": name})[:, 3:].any()
+def test_a_plug_in_cannot_take_their_names(name):
+    with pytest.raises(ValueError, match="built-in"):
+        testbed.register_beams(name, lambda outlook: np.eye(12, 3))

@@ -104,8 +104,7 @@ KINDS = {
 }
 
 
-def error_db(kind, options=None, seeds=2):
-    """The mean NMSE over some scenes of a kind, with some of the follower's parameters changed."""
+def error_db(kind, seeds=5):
+    """The median NMSE over some scenes of a kind."""
     make, settings = KINDS[kind]
-    settings = settings | {f"tracker.options.{name}": value for name, value in (options or {}).items()}
-    return np.mean([follow(make(np.random.default_rng(seed)), settings).summary["nmse_db"] for seed in range(seeds)])
+    return np.median([follow(make(np.random.default_rng(seed)), settings).summary["nmse_db"] for seed in range(seeds)])

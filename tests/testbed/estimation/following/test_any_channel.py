@@ -8,14 +8,20 @@ from tests.support import db, ray, steady_db
 from tests.testbed.estimation.following.scenes import ROW, channel, drawn, error_db, follow, worst_db
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 11))])
-def test_drawn_scene_is_followed_and_never_wrong_in_silence(seed):
-    result = follow(*drawn(seed))
-    summary = result.summary
-    assert worst_db(result) < 3 and summary["nmse_db"] < -1  # the hardest, on 2 chains of 64, ends before it is learned
-    late = slice(len(result.curves.measured) // 2, None)
-    slack_db = db(result.curves.predicted_high[late].mean() / result.curves.measured[late].mean())
-    assert slack_db > -3 or summary["warnings"]
+@pytest.mark.parametrize(
+    ("seeds", "most_db"), [(range(1, 4), -13), pytest.param(range(4, 15), -13, marks=pytest.mark.slow)]
+)
+def test_drawn_scenes_are_followed_better_than_by_a_sweep_and_never_wrong_in_silence(seeds, most_db):
+    errors_db = []
+    for seed in seeds:
+        trace, settings = drawn(seed)
+        result, swept = follow(trace, settings), follow(trace, settings | {"tracker.model": "sweep"})
+        errors_db.append(result.summary["nmse_db"])
+        assert worst_db(result) < 3 and errors_db[-1] < swept.summary["nmse_db"] - 2
+        late = slice(len(result.curves.measured) // 2, None)
+        slack_db = db(result.curves.predicted_high[late].mean() / result.curves.measured[late].mean())
+        assert slack_db > -3 or result.summary["warnings"]
+    assert np.median(errors_db) < most_db
 
 
 @pytest.mark.slow
@@ -52,15 +58,15 @@ def test_the_oscillators_phase_is_common_to_all_paths():
 
 @pytest.mark.slow
 def test_a_walker_who_zigzags_is_kept_between_captures():
-    def error_db(seed, options):
+    def error_db(seed, tracker):
         ahead_m = np.random.default_rng(seed).uniform(3, 5, 6)
         route_m = [[x, 2.5 + 0.9 * (-1) ** leg, 1.0] for leg, x in enumerate(ahead_m)]
         room = {"size_m": [7, 5, 3], "array_m": [0.4, 2.5, 1.2], "reflection": 0.1}
-        settings = {"room": room, "group.0.route_m": route_m, "tracker.duration_s": 5, "tracker.options": options}
+        settings = {"room": room, "group.0.route_m": route_m, "tracker.duration_s": 5, "tracker.model": tracker}
         return testbed.run("room-walking", settings).summary["nmse_db"]
 
-    doubting, trusting = (np.median([error_db(seed, each) for seed in range(5)]) for each in ({}, {"swerve_nis": 1e9}))
-    assert doubting < trusting - 2
+    ours, theirs = (np.median([error_db(seed, each) for seed in range(5)]) for each in ("follow", "ekf"))
+    assert ours < min(theirs, -15)
 
 
 def phases_were_taken(summary):
@@ -84,17 +90,17 @@ def test_scatter_on_a_calibrated_array_is_not_taken_for_unknown_phases(speed_m_s
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "without"),
+    ("kind", "most_db"),
     [
-        ("paths", {"most_paths": 0}),
-        ("clusters", {"doppler_gain": 1e-9}),
-        ("near", {"curvature_deviation": 1e-6, "curvature_noise": 1e-20}),
-        ("faint", {"still_pull": 1e9}),
-        ("jump", {"jump_evidence": 1e9}),
-        ("corner", {"corner_deviations": 1e9}),
-        ("stop", {"slow_nis": 1e9}),
+        ("paths", -23),
+        ("clusters", -14),
+        ("near", -28),
+        ("faint", -10.5),
+        ("jump", -12.7),
+        ("corner", -22),
+        ("stop", -8),
     ],
-    ids=lambda each: each if isinstance(each, str) else next(iter(each)),
 )
-def test_rule_gains_a_decibel_on_the_kind_of_scene_that_it_is_for(kind, without):
-    assert error_db(kind, seeds=5) < error_db(kind, without, seeds=5) - 1
+def test_each_kind_of_channel_is_followed(kind, most_db):
+    """Each bound is missed without the rule that its kind calls for."""
+    assert error_db(kind) < most_db

@@ -7,17 +7,19 @@ from scipy.linalg import block_diag, expm
 
 from drivers import Geometry
 from drivers.array.aperture import Aperture
+from drivers.waveform.basis import Taps
+from testbed.estimation.following import oscillator, paths
 from testbed.estimation.following.diffuse import Diffuse
 from testbed.estimation.following.filter import Filter, Looks
-from testbed.estimation.following.grid import cell_grid
 from testbed.estimation.following.oscillator import Oscillator
-from testbed.estimation.following.parameters import Parameters
 from testbed.estimation.following.paths import NewPath, Paths
 from testbed.estimation.following.spectrum import Conditions
-from testbed.estimation.following.wavefronts import Wavefronts
+from testbed.estimation.grid import cell_grid
+from testbed.estimation.wavefronts import Wavefronts
 from tests.support import gaussian
 
 STEP, TAPS, CHAINS, CELL_POWER, BANDWIDTH, CELL_DOPPLER, OSCILLATOR = 10.0, 2, 3, 0.02, 0.02, 0.01, 3e-3
+DAMPING = 0.74
 ARRAYS = {"line": Geometry.line(12), "grid": Geometry.grid(3, 4)}
 
 
@@ -65,22 +67,22 @@ def rates_of_a_path(dimensions):
 class Textbook:
     """A filter of ours, and one dense real state for the same model: paths, each cell's c and c′, and the phase."""
 
-    def __init__(self, array, count, path_noise, oscillator_noise):
-        noises = {each: path_noise for each in vars(Parameters()) if each.endswith("_noise") and "most" not in each}
-        parameters = Parameters(**noises | {"oscillator_noise": oscillator_noise}, first_bandwidth=BANDWIDTH * STEP)
+    def __init__(self, patch, array, count, path_noise, oscillator_noise):
+        patch.setattr(paths, "_BY_STATE", np.where([1, 0, 0, 0], path_noise, vars(paths)["_BY_STATE"]))
+        patch.setattr(oscillator, "_OSCILLATOR_NOISE", oscillator_noise)
         aperture = Aperture.of(ARRAYS[array])
         self.offsets, dimensions = aperture.offsets, aperture.dimensions
-        self.paths, self.grid = Paths(self.offsets, TAPS, parameters), cell_grid(aperture, 12, 1)
-        self.cells = Diffuse(self.grid, TAPS, parameters)
-        self.ours = Filter(self.paths, self.cells, False, parameters)
+        self.paths, self.grid = Paths(self.offsets, Taps(TAPS, 0.35, None)), cell_grid(aperture, 12, 1)
+        self.cells = Diffuse(self.grid, TAPS, 25)
+        self.ours = Filter(self.paths, self.cells, False)
         self.ours.begin(0.0, STEP)
         self.cells.begin(np.full(TAPS, CELL_POWER), STEP)
-        self.cells.dopplers[:] = CELL_DOPPLER
+        self.cells.dopplers[:], self.cells.bandwidths[:] = CELL_DOPPLER, BANDWIDTH
         for delay, gain, cosines, doppler in [(0.3, 1.0, [0.3, 0.1], 0.01), (0.8, 0.5j, [-0.5, 0.2], -0.02)][:count]:
             shape = np.append(0.01, cosines[:dimensions])
             self.paths.add(NewPath(delay, gain, shape, doppler, np.zeros(dimensions), 100, 100), STEP, 1)
 
-        fading = np.kron([[0, 1], [-(BANDWIDTH**2), -2 * parameters.damping * BANDWIDTH]], np.eye(2))
+        fading = np.kron([[0, 1], [-(BANDWIDTH**2), -2 * DAMPING * BANDWIDTH]], np.eye(2))
         cell = expm(STEP * (fading + np.kron(np.eye(2), [[0, -CELL_DOPPLER], [CELL_DOPPLER, 0]])))
         steady, cells = CELL_POWER / 2 * np.diag([1, 1, BANDWIDTH**2, BANDWIDTH**2]), TAPS * len(self.grid)
         self.size = self.paths.states.size
@@ -124,13 +126,17 @@ class Textbook:
 def no_learning(monkeypatch):
     for part in (Paths, Diffuse, Oscillator):
         monkeypatch.setattr(part, "learn", lambda *_, **__: None)
+    return monkeypatch
 
 
 @pytest.mark.parametrize("array", ARRAYS)
 @pytest.mark.parametrize(("blocks", "path_noise"), [(1, 1e-2), (6, 1e-12)])
 def test_an_update_with_paths_cells_and_an_oscillator_is_the_textbooks(array, blocks, path_noise, no_learning):
     """The paths' noise is lumped over an update, so it matters only in the case of one block."""
-    both, surprise = Textbook(array, 2, path_noise, OSCILLATOR), 0.02  # small enough for any linearisation to do
+    both, surprise = (
+        Textbook(no_learning, array, 2, path_noise, OSCILLATOR),
+        0.02,
+    )  # small enough for any linearisation to do
     update, size = both.update_both(blocks, surprise, np.random.default_rng(0)), both.size
     deviations = np.sqrt(both.covariance.diagonal())[:size]
     correction = abs((both.mean - both.predicted)[:size] / deviations).max()
@@ -146,7 +152,7 @@ def test_an_update_with_paths_cells_and_an_oscillator_is_the_textbooks(array, bl
 
 @pytest.mark.parametrize("array", ARRAYS)
 def test_a_group_of_cells_is_the_textbooks_filter_from_update_to_update(array, no_learning):
-    both, random = Textbook(array, 0, 1e-12, 1e-12), np.random.default_rng(1)
+    both, random = Textbook(no_learning, array, 0, 1e-12, 1e-12), np.random.default_rng(1)
     for blocks in (5, 1, 3):
         assert both.update_both(blocks, 1.0, random).channels == pytest.approx(np.array(both.channels), abs=1e-3)
     variances = both.covariance.diagonal()[:-1].reshape(TAPS, -1, 4)[..., :2].sum(axis=2)
@@ -155,8 +161,8 @@ def test_a_group_of_cells_is_the_textbooks_filter_from_update_to_update(array, n
     assert both.cells.channel_errors().sum() == pytest.approx(np.trace(rows @ both.covariance @ rows.T), rel=1e-3)
 
 
-def test_a_paths_process_noise_is_the_integral_of_white_noise_on_every_state():
-    paths, rates = Textbook("grid", 1, 1e-2, OSCILLATOR).paths, rates_of_a_path(2)
-    levels = np.diag(paths.noise(1e-9)[0].diagonal() / 1e-9)
+def test_a_paths_process_noise_is_the_integral_of_white_noise_on_every_state(monkeypatch):
+    ours, rates = Textbook(monkeypatch, "grid", 1, 1e-2, OSCILLATOR).paths, rates_of_a_path(2)
+    levels = np.diag(ours.noise(1e-9)[0].diagonal() / 1e-9)
     expected = quad_vec(lambda time: expm(rates * time) @ levels @ expm(rates * time).T, 0, 37)[0]
-    assert levels.diagonal().all() and paths.noise(37.0)[0] == pytest.approx(expected, rel=1e-5)
+    assert levels.diagonal().all() and ours.noise(37.0)[0] == pytest.approx(expected, rel=1e-5)

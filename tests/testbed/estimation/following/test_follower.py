@@ -1,5 +1,7 @@
 """The follower on plain arrays."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -55,7 +57,7 @@ def test_without_a_geometry_the_cells_do_the_whole_job():
     [
         (lambda: ChannelFollower(4, chains=5), "chains is 5"),
         (lambda: ChannelFollower(4, 2, parameters={"most_pahts": 3}), "most_pahts"),
-        (lambda: ChannelFollower(4, 2, parameters={"damping": 2}), "damping"),
+        (lambda: ChannelFollower(4, 2, parameters={"most_paths": 2.5}), "whole number"),
         (lambda: ChannelFollower(4, 2).update(np.ones((63, 3)), PILOTS, np.ones((4, 2))), "samples"),
         (lambda: ChannelFollower(4, 2).update(np.full((63, 2), np.nan), PILOTS, np.ones((4, 2))), "samples"),
     ],
@@ -97,8 +99,30 @@ def test_a_path_between_two_taps_is_one_path_with_its_delay():
     assert count == 1 and delay < 0.02 and azimuth < 0.1 and error_db < -25
 
 
-def test_a_retired_option_is_accepted_with_a_warning():
-    with pytest.warns(FutureWarning, match="most_cells is retired"):
-        ChannelFollower(4, 2, parameters={"most_cells": 20})
-    summary = testbed.run("hall", {"tracker.symbols": 2000, "tracker.options.least_nis": 0.5}).summary
-    assert any("least_nis is retired" in each for each in summary["warnings"])
+def test_a_stored_run_with_options_that_are_gone_replays_and_a_new_one_is_refused():
+    brief = {"tracker.symbols": 2000, "tracker.options.most_paths": 3}
+    first = testbed.run("hall", brief, out="run", record=True)
+    stored = Path("run/experiment.toml")
+    stored.write_text(stored.read_text().replace("most_paths = 3", "most_paths = 3\nleast_nis = 0.5\ndamping = 0.7"))
+    again = testbed.replay("run")
+    assert np.array_equal(again.channel, first.channel) and "least_nis, damping" in again.summary["warnings"][0]
+    with pytest.raises(InputError, match="least_nis is not known"):
+        testbed.run("hall", brief | {"tracker.options.least_nis": 0.5})
+
+
+def as_documented(setup):
+    return ChannelFollower(setup.geometry, setup.chains, setup.users, setup.taps, setup.block, setup.symbol_rate_hz)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [ChannelFollower, as_documented])
+@pytest.mark.parametrize(("scene", "seconds"), [("room-walking", 2), ("xband-walking", 2), ("nr-uplink", 0.8)])
+def test_as_a_plug_in_it_does_as_well_as_the_built_in_one(monkeypatch, make, scene, seconds):
+    monkeypatch.setattr("testbed.support.plugins.ESTIMATORS.registered", {})
+    testbed.register_estimator("mine", make)
+
+    def error_db(name):
+        settings = {"tracker.model": name, "tracker.duration_s": seconds}
+        return np.median([testbed.run(scene, settings | {"seed": seed}).summary["nmse_db"] for seed in range(3)])
+
+    assert error_db("mine") < error_db("follow") + 1

@@ -1,11 +1,12 @@
-"""For each block of a frame, the channel that its pilots show, and what they leave unexplained."""
+"""What every tracker is given: for each block, the channel that it shows, and samples of its noise."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint, air_times, whitener
-from drivers.waveform.sounding import sound
+from drivers.waveform.basis import Basis
+from drivers.waveform.pilot_fit import fit_pilots
 
 _NOISE_FLOOR = 1e-5  # of the power heard; with less noise, as in a synthesised file, whitening would magnify rounding
 _EDGES = 43  # places in a capture where a burst may begin or end
@@ -13,31 +14,73 @@ _BURST_EVIDENCE = 12.0  # the log of the likelihood ratio
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshots:
-    """A row for each block. Times are in symbols, and variances are for noise of power 1."""
+class Sounding:
+    """Each array has a first axis for the blocks. Times are in symbols, and variances are for noise of power 1."""
 
-    block: int
+    basis: Basis
+    block: int  # symbols
     ends: IntArray  # the last symbol
     spans: IntArray
     middles: RealArray  # the mean time of the pilots, which is when they measure the channel
     spreads: RealArray  # the variance of the pilots' times
-    weights: ComplexArray  # (elements, chains)
-    values: ComplexArray  # (users, taps, chains)
-    variances: RealArray  # (users, taps); infinite without enough pilots
-    slopes: ComplexArray  # of the values against time, within the block
-    slope_variances: RealArray
-    rest: ComplexArray  # (symbols, chains): what the fit leaves
-    residuals: ComplexArray  # (chains, chains): its outer products, summed over the symbols
+    weights: ComplexArray  # S, (elements, chains)
+    values: ComplexArray  # Sᴴh, (users, rows, chains)
+    variances: RealArray  # (users, rows); infinite without enough pilots
+    rest: ComplexArray  # (samples, chains): the noise
+    residuals: ComplexArray  # (chains, chains): its outer products, summed over the samples
     freedom: RealArray  # of the residuals
+    slopes: ComplexArray | None = None  # of the values against time, where a block is long enough to show them
+    slope_variances: RealArray | None = None
 
     @property
     def measured(self) -> BoolArray:
         return np.isfinite(self.variances[:, 0, 0])
 
 
-def snapshots_of(
-    start: int, block: int, samples: ComplexArray, weights: ComplexArray, regressors: ComplexArray, known: BoolArray
-) -> Snapshots:
+def _residuals(rest: ComplexArray, weights: ComplexArray, heard: RealArray) -> ComplexArray:
+    """`heard` is the energy in each block, of which a little counts as white noise at the elements."""
+    white = adjoint(weights) @ weights
+    floors = _NOISE_FLOOR * heard / (np.einsum("bii->b", white).real + 1e-300)
+    return rest.swapaxes(1, 2) @ rest.conj() + floors[:, None, None] * white
+
+
+def response_sounding(
+    basis: Basis,
+    start: int,
+    span: int,
+    response: ComplexArray,
+    variance: float,
+    weights: ComplexArray,
+    noise: ComplexArray,
+) -> Sounding:
+    """Return one block, from a response (users, subcarriers, chains) and samples (count, chains) of its noise."""
+    end, applied = np.array([start + span - 1]), np.ascontiguousarray(weights[None], complex)
+    heard = np.mean(abs(response) ** 2) * noise.size / variance
+    return Sounding(
+        basis=basis,
+        block=span,
+        ends=end,
+        spans=np.array([span]),
+        middles=end.astype(float),
+        spreads=np.zeros(1),
+        weights=applied,
+        values=response[None],
+        variances=np.full((1, *response.shape[:2]), variance),
+        rest=noise[None],
+        residuals=_residuals(noise[None], applied, np.array([heard])),
+        freedom=np.array([float(len(noise))]),
+    )
+
+
+def pilot_sounding(
+    basis: Basis,
+    start: int,
+    block: int,
+    samples: ComplexArray,
+    weights: ComplexArray,
+    regressors: ComplexArray,
+    known: BoolArray,
+) -> Sounding:
     """Fit samples (symbols, chains) to regressors (symbols, users, taps), where those are `known`."""
     count, users, taps = regressors.shape
     blocks, size, chains = -(-count // block), users * taps, samples.shape[1]
@@ -53,8 +96,8 @@ def snapshots_of(
     middles = used @ np.arange(block) / np.maximum(counts, 1)
     offsets = (np.arange(block) - middles[:, None]) * used
     both = np.concatenate([heard, pilots * offsets[..., None]], axis=2)
-    means = sound(pilots, both)
-    slopes = sound(means.rest[..., chains:], means.rest[..., :chains] * (counts >= 4 * size)[:, None, None])
+    means = fit_pilots(pilots, both)
+    slopes = fit_pilots(means.rest[..., chains:], means.rest[..., :chains] * (counts >= 4 * size)[:, None, None])
     rest = means.rest[..., :chains] - means.rest[..., chains:] @ slopes.values
     variances = np.where(((counts > size) & pilots.any(axis=(1, 2)))[:, None], means.variances, np.inf)
     slope_variances = np.where((counts >= 4 * size)[:, None] & np.isfinite(variances), slopes.variances, np.inf)
@@ -62,10 +105,9 @@ def snapshots_of(
     freedom = (counts - size * (1 + np.isfinite(slope_variances[:, 0]))) * measured
     # Rounding depends on the layout, and a replay must give what the run gave.
     applied = np.ascontiguousarray(weights[np.arange(blocks) % len(weights)])
-    white = adjoint(applied) @ applied  # what white noise at the elements becomes
-    floors = _NOISE_FLOOR * np.sum(abs(heard) ** 2, axis=(1, 2)) / (np.einsum("bii->b", white).real + 1e-300)
     ends = np.minimum(firsts + block, start + count) - 1
-    return Snapshots(
+    return Sounding(
+        basis=basis,
         block=block,
         ends=ends,
         spans=ends + 1 - firsts,
@@ -77,7 +119,7 @@ def snapshots_of(
         slopes=slopes.values.reshape(blocks, users, taps, chains),
         slope_variances=slope_variances.reshape(blocks, users, taps),
         rest=rest,
-        residuals=(rest.swapaxes(1, 2) @ rest.conj() + floors[:, None, None] * white) * measured[:, None, None],
+        residuals=_residuals(rest, applied, np.sum(abs(heard) ** 2, axis=(1, 2))) * measured[:, None, None],
         freedom=freedom,
     )
 
@@ -87,7 +129,7 @@ def while_sending(samples: ComplexArray, regressors: ComplexArray, known: BoolAr
     whole, sent = np.ones(len(known), bool), regressors.reshape(len(known), -1) * known[:, None]
     if regressors.shape[1] > 1:
         return whole
-    fitted = sent @ sound(sent, samples).values
+    fitted = sent @ fit_pilots(sent, samples).values
     rest = (samples - fitted)[known]
     white = whitener(rest.T @ rest.conj() / max(len(rest), 1)).T
     matches, energies = (

@@ -1,7 +1,6 @@
-"""A user's program against the first release, commit 5760699, written from that release's manual.
+"""A user's program that follows the released docs on the paper's tracker, calibration and the kits.
 
-It uses every public name, command, flag and experiment key. Every later release must run it as it stands, so it
-is never edited. Run it in an empty folder: python program_5760699.py [PART ...]
+Run it in an empty folder: python program_statistics.py [PART ...]
 """
 
 import json

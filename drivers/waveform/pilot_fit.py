@@ -13,7 +13,7 @@ _EARLINESS = 8.0  # so many times less power is expected of each later tap, wher
 
 
 @dataclass(frozen=True, eq=False)
-class Sounding:
+class PilotFit:
     """Sᴴh by least squares. A column is one tap of one user, and there may be leading axes for blocks."""
 
     values: ComplexArray  # (columns, chains)
@@ -34,7 +34,7 @@ class Sounding:
         return self.rest.shape[-2] - self.values.shape[-2]
 
 
-def sound(regressors: ComplexArray, samples: ComplexArray) -> Sounding:
+def fit_pilots(regressors: ComplexArray, samples: ComplexArray) -> PilotFit:
     """Fit samples (…, symbols, chains) to regressors (…, symbols, columns). A column of zeros gets the value 0."""
     regressors = regressors.astype(complex, copy=False)
     back, size = adjoint(regressors), regressors.shape[-1]
@@ -42,7 +42,7 @@ def sound(regressors: ComplexArray, samples: ComplexArray) -> Sounding:
     energy = np.einsum("...ii->...", gram).real[..., None, None] / size
     noise = np.linalg.inv(gram + (1e-12 * energy + (energy == 0)) * np.eye(size))
     values = noise @ (back @ samples)
-    return Sounding(values, noise, samples - regressors @ values)
+    return PilotFit(values, noise, samples - regressors @ values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def align(
     candidates, users = [], np.arange(len(expected))
     for shift in sorted(range(1 - signal.taps, signal.taps), key=abs):
         regressors, known = signal.of(frame, shift)
-        fit = sound(regressors[known].reshape(known.sum(), len(users) * signal.taps), white[known])
+        fit = fit_pilots(regressors[known].reshape(known.sum(), len(users) * signal.taps), white[known])
         own_noise = fit.noise.reshape(len(users), signal.taps, len(users), -1)[users, :, users]
         both = np.stack([expected, fit.values.reshape(expected.shape)], axis=2)
         products = adjoint(both) @ np.linalg.solve(errors + np.kron(own_noise, np.eye(white.shape[1])), both)
@@ -81,7 +81,7 @@ def align(
 def align_to_estimate(signal: KnownSignal, frame: Frame, channel: ComplexArray) -> Alignment:
     """The same for an estimate (users, taps, elements) alone, which is 0 for a user of whom nothing is known."""
     regressors, known = signal.of(frame)
-    first = sound(regressors[known].reshape(known.sum(), channel[..., 0].size), frame.samples[known])
+    first = fit_pilots(regressors[known].reshape(known.sum(), channel[..., 0].size), frame.samples[known])
     # The user's own power is a floor, since a wrong shift or no noise at all would spoil the residuals.
     floor = 1e-3 * np.diag(np.mean(abs(frame.samples) ** 2, axis=0, dtype=float))
     white = whitener(first.residuals / max(first.freedom, 1) + floor)

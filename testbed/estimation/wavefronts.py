@@ -3,7 +3,7 @@
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray
-from testbed.estimation.following.grid import Grid
+from testbed.estimation.grid import Grid
 
 
 def phasors(phases: RealArray) -> ComplexArray:

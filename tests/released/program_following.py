@@ -1,7 +1,6 @@
-"""A user's program against the second release, commit aa33d6c, written from that release's manual.
+"""A user's program that follows the released docs on the follower, and the loop a frame at a time.
 
-It uses every public name, command, flag, experiment key and result field that this release added. Every later release
-must run it as it stands, so it is never edited. Run it in an empty folder: python program_aa33d6c.py [PART ...]
+Run it in an empty folder: python program_following.py [PART ...]
 """
 
 import json

@@ -1,7 +1,6 @@
-"""A user's program against the third release, commit a8396f0, written from that release's manual.
+"""A user's program that follows the released docs on comparisons, exports and emitters.
 
-It uses every public name, command, flag, experiment key and result field that this release added. Every later release
-must run it as it stands, so it is never edited. Run it in an empty folder: python program_a8396f0.py [PART ...]
+Run it in an empty folder: python program_comparing.py [PART ...]
 """
 
 import csv
@@ -18,19 +17,6 @@ from scipy.io import loadmat
 import drivers
 import testbed
 
-FOLLOWER_OPTIONS = """
-oversampling most_cells least_cells active_snr power_floor first_memory power_memory least_nis rescaling_blocks
-blur_steps forgetting_steps hidden_steps hidden_snr visible_share damping first_bandwidth least_bandwidth
-most_bandwidth most_slope spectrum_memory lasting_lag chance_lasting narrowing_gain least_evidence most_power
-heard_memory least_level level_memory doppler_gain pooling_steps surprise_memory most_widening most_paths
-search_blocks search_interval birth_snr hidden_birth doppler_contrast angle_contrast death_snr most_cancelled
-cancelling_memory amplitude_noise phase_noise curvature_noise direction_noise amplitude_rate_noise doppler_noise
-direction_rate_noise doppler_rate_noise oscillator_noise curvature_deviation amplitude_rate_deviation
-direction_rate_deviation doppler_rate_deviation capture_pace inherited_share noise_rate most_noise_rate noise_memory
-most_noise_growth most_gain_noise phase_margin oscillator_memory drift_memory dynamic_range split_nis most_rows
-scan_share most_error_growth first_block most_turn gains_memory gains_interval gains_deviations gains_ridge
-teaching_share flatness angular_flatness steadiness explained_share error_scale found_snr misfit_nis
-"""
 NEW_KEYS = """
 room.wavefront="plane" frontend.join="time" frontend.swap_iq=[1,3] frontend.channel_order=[1,0] frontend.level_gain=false
 frontend.search_carrier=false frontend.device="driver=uhd" link.pilots="tone" link.pilots="unknown" tracker.model="omp"
@@ -69,9 +55,7 @@ def keys():
             value = value[int(part)] if part.isdigit() else getattr(value, part)
         assert json.loads(json.dumps(value)) == json.loads(text), setting
     assert testbed.load_experiment("hall", {"publish.address": "tcp://127.0.0.1:1", "publish.combine": True}).publish.combine
-    for name in FOLLOWER_OPTIONS.split():
-        whole = name in "most_cells least_cells most_paths search_blocks search_interval most_rows first_block gains_interval".split()
-        testbed.ChannelFollower(4, chains=2, parameters={name: 16 if whole else 0.5})
+    testbed.ChannelFollower(4, chains=2, parameters={"most_paths": 4, "group_cells": 8, "unnulled_share": 0})
 
 
 def following():

@@ -1,0 +1,126 @@
+"""Scoring all tracked groups as their frames are used. Only from here on does the truth matter."""
+
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any
+
+from drivers.array.aperture import Aperture
+from drivers.frontend import Frame
+from drivers.support.errors import require
+from drivers.support.numerics import IntArray, RealArray
+from drivers.world.truth import Truth
+from testbed.assembly.estimators import TrackedGroup
+from testbed.loop.concluding import group_result, user_entries
+from testbed.loop.payload_scoring import PayloadScorer
+from testbed.loop.rates import Rates
+from testbed.loop.scoring import Scorer
+from testbed.loop.session import Session
+from testbed.loop.step import Step
+from testbed.loop.watching import Used, Watcher
+from testbed.report.outcome import GroupResult
+
+
+@dataclass(eq=False)
+class Member:
+    group: TrackedGroup
+    scorer: Scorer
+    payload: PayloadScorer | None
+    frame: Frame | None = None  # its part of the last one
+
+
+class Scoreboard(Watcher):
+    def __init__(self, session: Session) -> None:
+        self._session, self._capabilities, table = session, session.capabilities, session.experiment.tracker
+        require(
+            self._capabilities.symbol_rate_hz or not table.ahead_s,
+            "tracker.ahead_s needs a symbol rate. Give frontend.sample_rate_hz.",
+        )
+        aperture = Aperture.of(self._capabilities.geometry)
+        self.members = [
+            Member(
+                group,
+                Scorer(group.estimator.shape, session.block, table.max_estimates, aperture),
+                PayloadScorer(group.pilots, group.estimator.shape[1])
+                if group.pilots and group.pilots.payload
+                else None,
+            )
+            for group in session.groups
+        ]
+        served = replace(self._capabilities, chains=session.groups[-1].chains.stop)
+        self._rates = Rates(served, [group.sounder for group in session.groups])
+
+    def used(self, used: Used) -> None:
+        frame, truth = used.frame, used.truth if used.truth and self._fits(used.truth) else None
+        for index, member in enumerate(self.members):
+            own, member.frame = (truth.symbols, truth.channels[index]) if truth else None, used.parts[index]
+            for estimates in used.estimates[index]:
+                turned = own and (own[0], member.group.sounder.turned_onto(estimates.channels, own[1]))
+                member.scorer.add(estimates, turned, align_phase=not self._capabilities.keeps_phase)
+                member.scorer.add_paths(estimates, self._true_directions(truth, index))
+            member.scorer.note_beams(member.frame)
+            if member.payload:
+                member.payload.add(member.group.estimator.detections(), own, frame.continuous)
+        if truth:
+            self._note_rates(frame, truth)
+
+    def _fits(self, truth: Truth) -> bool:
+        return [each.shape[1:] for each in truth.channels] == [each.group.estimator.shape for each in self.members]
+
+    def _note_rates(self, frame: Frame, truth: Truth) -> None:
+        newest = [
+            each for member in self.members if (each := member.scorer.newest) and each.symbols[-1] == frame.end - 1
+        ]
+        self._rates.verify(truth)
+        if len(newest) < len(self.members):
+            return
+        held = [each.channels[-1] for each in newest]
+        self._rates.note(frame.end - 1, held, truth)
+        if (ahead := self._ahead()) and self._rates.wants_forecast():
+            later = [member.group.estimator.predict(ahead) for member in self.members]
+            self._rates.forecast(
+                frame.end - 1 + ahead,
+                [now if then is None else then for then, now in zip(later, held, strict=True)],
+                held,
+            )
+
+    def _ahead(self) -> int:
+        """Return tracker.ahead_s in symbols. Between captures no truth is known, so it is a whole number of those."""
+        symbols = (self._session.experiment.tracker.ahead_s or 0) * (self._capabilities.symbol_rate_hz or 0)
+        step = 1 if self._capabilities.contiguous else self._session.mean_gap + self._session.block
+        return max(round(symbols / step), 1) * step if symbols and (step == 1 or self._session.frames > 1) else 0
+
+    def _true_directions(self, truth: Truth | None, index: int) -> tuple[IntArray, RealArray] | None:
+        edges = [0, *accumulate(member.group.estimator.shape[0] for member in self.members)]
+        if truth is None or truth.directions is None or truth.directions.shape[1] != edges[-1]:
+            return None
+        return truth.symbols, truth.directions[:, edges[index] : edges[index + 1]]
+
+    def step(self) -> Step:
+        assert self._session.last_frame is not None
+        groups = {member.group.name: member.scorer.latest() for member in self.members}
+        return Step(**vars(next(iter(groups.values()))), groups=groups, frame=self._session.last_frame)
+
+    def conclude(self) -> tuple[dict[str, GroupResult], dict[str, Any], list[str]]:
+        """Return each group's result, the summary's fields that are about all users, and the trackers' warnings."""
+        groups, warnings, start, gap = {}, list[str](), self._session.first_start, self._session.mean_gap
+        for each in self.members:
+            groups[each.group.name], own = group_result(
+                each.group, each.scorer, each.payload, self._capabilities, start, gap
+            )
+            warnings += own
+        return groups, self._add_rates(groups), list(dict.fromkeys(warnings))
+
+    def _add_rates(self, groups: dict[str, GroupResult]) -> dict[str, Any]:
+        """Give the groups the arrays behind the rates, and return the summary's fields that are about all users."""
+        (uplink, sinrs_db, first), (downlink, second) = self._rates.uplink(), self._rates.downlink()
+        for arrays in (first, second):
+            groups |= {name: replace(group, **own) for (name, group), own in zip(groups.items(), arrays, strict=False)}
+        users = [
+            entry
+            for member, (name, group) in zip(self.members, groups.items(), strict=True)
+            for entry in user_entries(name, group, member.scorer, self._capabilities)
+        ]
+        for index, entry in enumerate(users):
+            entry["sinr_db"] = None if sinrs_db is None else float(sinrs_db[index])
+        ahead_s = self._ahead() / (self._capabilities.symbol_rate_hz or 1) or None
+        return uplink | downlink | {"ahead_s": ahead_s, "users": users, "coherent": self._capabilities.keeps_phase}
