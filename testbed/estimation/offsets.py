@@ -27,7 +27,7 @@ class OwnOffsets:
         white = whiteners(covariance + loading * np.eye(chains))
         self._count += bool(predicted.any())
         rate = 1 / np.clip(self._count, 1, _MEMORY)
-        # A receiver's gain moves the noise too. That tells it from a beam that misses the user, and measures it roughly.
+        # A receiver's gain moves the noise too. That tells it from a beam that misses the user.
         self._noise += rate * (np.log(level) / 2 - self._noise)
         by_noise, noise_error = np.log(level) / 2 - self._noise, 1 / len(noise)
         self._noise_spread += rate * (by_noise**2 - self._noise_spread)

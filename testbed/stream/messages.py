@@ -148,7 +148,8 @@ def decode(parts: Sequence[Any]) -> Message:
     try:
         if (version := msgspec.msgpack.decode(parts[0], type=_Version).version) != VERSION:
             raise OtherVersion(
-                f"The other end speaks version {version} of the protocol, and this one {VERSION}. Install the same release on both."
+                f"The other end speaks version {version} of the protocol, and this one {VERSION}. "
+                "Install the same release on both."
             )
         header = _DECODER.decode(parts[0])
         arrays = {}

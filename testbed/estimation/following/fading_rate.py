@@ -1,4 +1,4 @@
-"""Whether all cells together fade more slowly or faster than their model. Their slopes cannot show that at a low SNR."""
+"""Whether all cells together fade more slowly or faster than their model. At a low SNR, no slope shows that."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _SLOW_NIS = 1.2  # above which the model is too slow
 
 
 def widening(nis: float, rate: float) -> float:
-    """Return the growth of the bandwidths' logarithm while the innovations are too large. No outlier counts for much."""
+    """Return the growth of the bandwidths' logarithm while the innovations are too large, but not wildly so."""
     return 1.5 * rate * min(max(nis - _SLOW_NIS, 0), 2)
 
 

@@ -101,7 +101,7 @@ class Health:
     def added_to(self, estimates: Estimates, ratios: RealArray, noise: float) -> Estimates:
         """Return the estimates with each user's state, and with an upper limit of the error.
 
-        `ratios` are the interference's eigenvalues over the floor, and `noise` is that of one look, summed over the rows.
+        `ratios` are the interference's eigenvalues over the floor, and `noise` is that of one look on all rows.
         """
         self._limits = [
             upper_limit(error, power, ratios, noise, estimates.channels.shape[3])

@@ -69,8 +69,8 @@ class Steering:
     ) -> ComplexArray:
         """Return weights (blocks, elements, chains).
 
-        `heard` are the channels (rows, elements) of the users who must be heard, `variance` is a block's measurement's for noise of
-        power 1, and `data` the share of each block that is data.
+        `heard` are the channels (rows, elements) of the users who must be heard, `variance` is a block's measurement's
+        for noise of power 1, and `data` the share of each block that is data.
         """
         channels = _main_directions(heard, len(self._connections))
         held = min(channels.shape[1], self._beams)

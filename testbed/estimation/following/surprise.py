@@ -27,7 +27,7 @@ class SurpriseWatch:
         self._power = 0.0  # that a prediction usually has
 
     def check(self, predictions: ComplexArray, innovations: ComplexArray, phase_variance: float) -> None:
-        """Both are whitened, and have a row for each block. Raises Surprise, which is dealt with once it is at block 0."""
+        """Both are whitened, with a row for each block. Raises Surprise, which is dealt with once it is at block 0."""
         powers, along = np.vecdot(predictions, predictions).real, np.vecdot(predictions, innovations)
         # At a high SNR the model's own error is the noise, or one look at a weak direction would decide.
         turn_noise, jump_noise = np.multiply(_MODEL_ERRORS, max(self._power, powers.mean()))
