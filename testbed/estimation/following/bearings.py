@@ -186,8 +186,8 @@ class Bearing:
         )
         doppler = np.angle(soon * now.conj()) / (step / 8)
         best = np.array([decibels(wave.power), doppler, np.sqrt(variances.mean() / 2), delay, *wave.shape[1:]])
-        path = start[1:] if start is not None and sizes.max() ** 2 > _LEAST_SHARE**2 * wave.power else np.nan
-        self._write(rows, best, path, fronts.scales[1:])
+        held = start[1:] if start is not None and sizes.max() ** 2 > _LEAST_SHARE**2 * wave.power else np.nan
+        self._write(rows, best, held, fronts.scales[1:])
         self._last = best, _rival(wave, user, mix, grid)
         return self._last[1]
 

@@ -188,9 +188,9 @@ class Diffuse:
         shifts = (_DOPPLER_GAIN * rates * (slopes * values.conj()).imag / powers).clip(-1, 1)
         growth = rates * (slope_shown - shown * np.minimum(slope_known / known, 1))
         growth += widening(nis, rate)
-        sizes, time, (predicted, known_before) = np.sqrt(powers), blocks * step, self._predicted
+        time = blocks * step
         fades, turns = time * np.exp(np.vdot(weights, np.log(self.bandwidths))), phasors(time * self.dopplers)
-        if alone and self._rate.too_fast((predicted / sizes, known_before), (values / sizes, known), turns, fades):
+        if alone and self._rate.too_fast(self._predicted, (values, known), powers, turns, fades):
             centre = np.vdot(weights, self.dopplers)  # to which their Doppler shifts draw together
             shifts += 0.6 * (centre * (abs(centre) > self.bandwidths / 2) - self.dopplers) / self.bandwidths
             growth -= 1

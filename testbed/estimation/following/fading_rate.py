@@ -26,20 +26,18 @@ class FadingRate:
         self,
         before: tuple[ComplexArray, RealArray],
         after: tuple[ComplexArray, RealArray],
+        powers: RealArray,
         turns: ComplexArray,
         elapsed: float,
     ) -> bool:
         """Note the cells and their known shares before and after an update.
 
-        The cells are scaled to powers of 1. The update came `elapsed` coherence times after the last, and turned them.
+        The update came `elapsed` coherence times after the last, and turned them.
         """
         (predicted, known_before), (values, known) = before, after
-        errors, apart = 1 - known_before + 1e-6, self._values * turns / (self._known + 0.3) - predicted
-        scores, information, sizes = (
-            (values - predicted) / errors,
-            np.maximum(known - known_before, 0) / errors**2,
-            abs(apart) ** 2,
-        )
+        errors, apart = powers * (1 - known_before + 1e-6), self._values * turns / (self._known + 0.3) - predicted
+        scores, sizes = (values - predicted) / errors, abs(apart) ** 2
+        information = np.maximum(known - known_before, 0) * powers / errors**2
         self._sums += [np.vdot(scores, apart).real, np.vdot(information, sizes), np.vdot(abs(scores) ** 2, sizes)]
         (pull, expected, measured), kept = self._sums, np.exp(-elapsed / _MEMORY)
         self._values, self._known = kept * self._values * turns + values, kept * self._known + known
