@@ -35,6 +35,7 @@ class Capabilities:
     real_time: bool = False  # the air does not wait for the controller
     transmits: bool = False  # it has a transmitter of its own, which a schedule can mute
     length: int | None = None  # symbols, for a trace or a recording
+    started_utc: str | None = None  # when a recording's first sample was taken, in ISO 8601
     settings: dict[str, str | float] = field(default_factory=dict)  # those on which a calibration depends
     warnings: tuple[str, ...] = ()
     # A front end that has subcarriers gives soundings. A frame is then one, with a row for each user and subcarrier.
@@ -118,6 +119,7 @@ class Frame:
     elements: ComplexArray | None = None  # (symbols, elements), on request
     raw: ComplexArray | None = None  # (samples, elements) before the receive chain, on request
     by_hand: bool = False  # its beams were steered at the console, so the tracker leaves it out
+    probe: str | None = None  # no tracker sees it: its weights are "random", or the "data" beams of the prediction
 
     @property
     def end(self) -> int:

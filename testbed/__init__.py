@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from testbed.api.running import start as start
     from testbed.campaign.compare import compare as compare
     from testbed.campaign.export import export as export
+    from testbed.campaign.scoring import score as score
     from testbed.campaign.sweep import sweep as sweep
     from testbed.estimation.channel_follower import ChannelFollower as ChannelFollower
     from testbed.estimation.channel_tracker import ChannelTracker as ChannelTracker
@@ -44,6 +45,7 @@ _HOMES = {
     "export": "testbed.campaign.export",
     "register_estimator": "testbed.support.plugins",
     "TrackerSetup": "testbed.estimation.setup",
+    "score": "testbed.campaign.scoring",
     "sweep": "testbed.campaign.sweep",
     "ChannelTracker": "testbed.estimation.channel_tracker",
     "ChannelFollower": "testbed.estimation.channel_follower",

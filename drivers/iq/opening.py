@@ -140,6 +140,7 @@ def _assemble_sounded(setup: Setup, source: IqSource) -> FrontEnd:
         pilot_amplitude=setup.pilot_amplitude,
         symbol_rate_hz=rate_hz,
         real_time=source.real_time,
+        started_utc=source.started_utc,
         settings={key: float(value) for key, value in settings.items() if value},
         warnings=(*source.warnings, *_lag_warnings(lags, options.realign)),
     )
@@ -185,6 +186,7 @@ def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
         else float(np.sqrt(np.mean(abs(np.nan_to_num(head[:, reference], posinf=0, neginf=0)) ** 2))),
         symbol_rate_hz=rate_hz,
         real_time=source.real_time,
+        started_utc=source.started_utc,
         settings={key: float(value) for key, value in settings.items() if value},
         warnings=tuple(warnings),
     )

@@ -4,6 +4,7 @@ import cmath
 import csv
 import re
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -21,7 +22,7 @@ _COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!).*")  # thos
 
 
 _LENGTH = "[cm]?m|wavelengths?|lambda|λ"
-_UNIT = re.compile(rf"[(\[]?({_LENGTH}|m?v(olts?)?|[mun]?s(econds?)?|-)?[)\]]?")
+_UNIT = re.compile(rf"[(\[]?({_LENGTH}|m?v(olts?)?|[mun]?s(econds?)?|deg|rad|-)?[)\]]?")
 _AXIS = re.compile(rf"[xyz]([\s_(\[]+({_LENGTH})[)\]]?)?")
 _LONGEST_PREAMBLE = 100  # lines
 
@@ -44,8 +45,15 @@ class Table:
     def width(self) -> int:
         return len(self.rows[0][1])
 
-    def column(self, index: int) -> ComplexArray:
-        return np.array([_number(cells[index], self.path, number) for number, cells in self.rows])
+    def column(self, index: int, gaps: bool = False) -> ComplexArray:
+        """With `gaps`, a cell without a value is NaN."""
+        cells = ((cells[index], number) for number, cells in self.rows)
+        return np.array(
+            [
+                np.nan if gaps and _NO_VALUE.fullmatch(cell or "nan") else _number(cell, self.path, number)
+                for cell, number in cells
+            ]
+        )
 
     @property
     def values(self) -> ComplexArray:
@@ -53,22 +61,25 @@ class Table:
         return np.stack([self.column(index) for index in range(self.width)], axis=1)
 
 
-def read_table(path: Path, exported: bool = False) -> Table:
+def read_table(
+    path: Path, exported: bool = False, heading: str | None = None, rewrite: Callable[[str], str] = str
+) -> Table:
     """Read numbers separated by commas, semicolons, tabs, bars or spaces.
 
     Titles and a header may stand above them; blank lines and # comments anywhere. Columns of text are left out. With
     any separator but the comma, a comma is a decimal mark. An instrument's file is `exported`: its titles may hold
-    numbers, and its last line may be cut short.
+    numbers, and its last line may be cut short. `heading` is a pattern for a name that the header must have, and
+    `rewrite` may first turn the text's other values into numbers.
     """
-    text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-")
+    text = rewrite(unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-"))
     lines = [(number, line.strip(" ")) for number, line in enumerate(text.split("\n"), 1)]
     try:
-        return _table(path, [(number, _without_comment(line)) for number, line in lines], exported)
+        return _table(path, [(number, _without_comment(line)) for number, line in lines], exported, heading)
     except InputError as error:
         if not any(re.match(r'"?#\w', line) for _, line in lines[-3:]):
             raise
         try:  # the elements may be called #1, #2 and so on
-            return _table(path, lines, exported)
+            return _table(path, lines, exported, heading)
         except InputError:
             raise error from None
 
@@ -127,7 +138,7 @@ def _require_even(path: Path, rows: Rows, width: int, named: int) -> None:
             )
 
 
-def _table(path: Path, lines: Lines, exported: bool) -> Table:
+def _table(path: Path, lines: Lines, exported: bool, heading: str | None) -> Table:
     lines = [(number, line) for number, line in lines if line.strip(',;|\t" ')]
     require(lines, f"{path} holds no numbers.")
     (delimiter, table), warnings = _cells(lines), []
@@ -136,7 +147,12 @@ def _table(path: Path, lines: Lines, exported: bool) -> Table:
     sample = [cells for _, cells in table[-200:] if any(map(_STARTS_AS_NUMBER.match, cells))]
     kept = _numeric_columns(sample[len(sample) // 2 :] if exported else sample)
     require(kept, f"{path} holds no rows of numbers. Give one under the header.")
-    first = _first_row(table, kept, exported)
+    top = enumerate(table[:_LONGEST_PREAMBLE] if heading else [])
+    headers = [index for index, (_, cells) in top if any(re.fullmatch(heading or "", cell.lower()) for cell in cells)]
+    skipped = headers[-1] if headers else 0
+    first = skipped + _first_row(table[skipped:], kept, exported)
+    if headers:  # the rows under it may have gaps
+        first = next((index for index in range(skipped + 1, first) if any(map(_is_number, table[index][1]))), first)
     preamble, rows = [[cell.lower() for cell in cells] for _, cells in table[:first]], table[first:]
     header = preamble[-1] if preamble else []
     if len(preamble) > 1 and all(_UNIT.fullmatch(cell) for cell in header):

@@ -1,6 +1,7 @@
 """Writing files that are never seen half written, and that replace nothing unasked."""
 
 import os
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,9 +13,19 @@ from numpy.typing import NDArray
 from drivers.support.errors import InputError, require
 
 
+def _is_within(file: Path, path: Path) -> bool:
+    return file.samefile(path) or (path.is_dir() and file.resolve().is_relative_to(path.resolve()))
+
+
+def _delete(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    path.unlink(missing_ok=True)
+
+
 def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse to write where something is already, unless asked to; and over one of `inputs` even then."""
-    own = path.exists() and any(each.exists() and each.samefile(path) for each in inputs)
+    own = path.exists() and any(each.exists() and _is_within(each, path) for each in inputs)
     require(not own, f"{path} is this command's own input, and is never replaced. Write somewhere else.")
     taken = any(path.iterdir()) if path.is_dir() else path.exists()
     require(overwrite or not taken, f"{path} exists already. Write somewhere else, or give --overwrite.")
@@ -41,7 +52,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Yield a file that takes the place of `path` only once it is whole."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
+        with partial.open("w+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -70,15 +81,15 @@ class FileSet:
 
     def _remove(self, folder: Path) -> None:
         for name in self._names:
-            (folder / name).unlink(missing_ok=True)
+            _delete(folder / name)
 
     def commit(self) -> None:
         if self.place != self.folder:
             for name in self._names:
+                if not (self.place / name).is_file():
+                    _delete(self.folder / name)
                 if (self.place / name).exists():
                     (self.place / name).replace(self.folder / name)
-                else:
-                    (self.folder / name).unlink(missing_ok=True)
             self.discard()
 
     def discard(self) -> None:

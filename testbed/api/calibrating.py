@@ -27,7 +27,7 @@ from testbed.assembly.world import rays_carrier_hz
 from testbed.estimation.paper import PaperEstimator
 from testbed.experiment.loading import Settings, as_document, load_experiment
 from testbed.experiment.schema import Experiment
-from testbed.loop.controller import Controller
+from testbed.loop.controller import Controller, Seat
 from testbed.loop.results import Result
 from testbed.loop.session import Session
 
@@ -88,6 +88,7 @@ def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statis
         "tracker.beams": "adaptive",
         "tracker.score": False,
         "tracker.cycle": False,
+        "tracker.probe_share": 0,
         "statistics.refresh": False,
         "tracker.options": None,
         "tracker.duration_s": np.inf,
@@ -96,7 +97,7 @@ def _with_fading(experiment: Experiment, front_end: FrontEnd, statistics: Statis
     session = Session(settled, capabilities, statistics, scene.pilots_of(settled, not capabilities.contiguous))
     estimator = session.groups[0].estimator
     assert isinstance(estimator, PaperEstimator)
-    for _ in Controller(session, link_to(front_end), []).frames(
+    for _ in Controller([Seat(session, [])], link_to(front_end)).frames(
         lambda: estimator.fading is not None or session.frames - session.tracked / session.block > 1000
     ):
         pass

@@ -3,9 +3,11 @@
 import json
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,14 +23,17 @@ from testbed.estimation.following.parameters import KINDS
 from testbed.experiment.loading import Settings, as_document, load_experiment, protected_files
 from testbed.experiment.rules import check_names
 from testbed.experiment.schema import Experiment
-from testbed.loop.controller import Controller
+from testbed.loop.controller import Controller, Seat
 from testbed.loop.ledger import Ledger
 from testbed.loop.loop import Loop
 from testbed.loop.results import Result
 from testbed.loop.session import Session
+from testbed.loop.watching import Watcher
 from testbed.record.journal import STATISTICS
 from testbed.record.reader import RecordedRun, ReplayedAir
 from testbed.stream.link import Delivery, LinkCounts, LocalLink
+
+Watching = TypeVar("Watching", bound=Watcher)
 
 
 class _ReplayLink(LocalLink):
@@ -57,6 +62,25 @@ def _statistics_keys(experiment: Experiment) -> list[object]:
     return [table.file, table.learn_from, table.shrinkage, experiment.link.snr_db, as_document(experiment)["group"]]
 
 
+def _opened(folder: Path) -> tuple[RecordedRun, Experiment]:
+    recorded, original = RecordedRun(folder), load_experiment(folder / "experiment.toml", to_run=False)
+    if original.tracker_name == "follow" and (options := original.tracker.options):
+        original.tracker.options = {name: value for name, value in options.items() if name in KINDS}
+        if gone := ", ".join(name for name in options if name not in KINDS):
+            recorded.warnings.append(f"The run had options that this release has not, and is replayed without: {gone}.")
+    return recorded, original
+
+
+def follow_as_recorded(folder: Path, watcher_of: Callable[[Ledger], Watching]) -> Watching:
+    """Track a recorded run again just as it went, before one more watcher."""
+    recorded, original = _opened(folder)
+    with one_blas_thread(), blaming(folder):
+        ledger = _ledger(original, original, recorded, folder)
+        ledger.watchers.append(watcher := watcher_of(ledger))
+        _as_recorded(ledger, recorded, folder)
+    return watcher
+
+
 def replay(
     folder: str | Path, settings: Settings = (), *, out: str | Path | None = None, overwrite: bool = False
 ) -> Result:
@@ -66,14 +90,7 @@ def replay(
     recording.
     """
     folder, out = Path(folder), None if out is None else Path(out)
-    recorded = RecordedRun(folder)
-    original = load_experiment(folder / "experiment.toml", to_run=False)
-    if original.tracker_name == "follow" and (options := original.tracker.options):
-        original.tracker.options = {name: value for name, value in options.items() if name in KINDS}
-        gone = ", ".join(name for name in options if name not in KINDS)
-        recorded.warnings += [
-            f"The run had options that this release has not, and is replayed without: {gone}."
-        ] * bool(gone)
+    recorded, original = _opened(folder)
     experiment = load_experiment(original, settings, to_run=False)
     if out:
         require(out.resolve() != folder.resolve(), f"{out} is the recording's own folder. Choose another --out.")
@@ -91,13 +108,18 @@ def replay(
             f"{', '.join(changed)} would change the beams, but this recording holds only the chains' outputs, so what "
             'other beams would have caught is gone. Record with a digital front end, or with tracker.beams = "full".',
         )
-        # A plug-in chooses its own beams, where the recording lets it.
-        plugged_in = experiment.tracker_name not in ("follow", "statistics", original.tracker_name)
-        if changed or (plugged_in and recorded.fully_digital):
+        chooses = experiment.tracker_name != original.tracker_name and experiment.tracker.beams == "adaptive"
+        require(
+            not chooses or recorded.fully_digital,
+            f"{experiment.tracker_name} would get the beams that {original.tracker_name} chose, and its scores would "
+            "not be its own. Let them share a walk with `testbed compare`, or record with a digital front end.",
+        )
+        if changed or chooses:
             check_names(experiment)
             link = _ReplayLink(ReplayedAir(recorded))
             ledger = _ledger(settle(experiment, link.capabilities), original, recorded, folder)
-            with Loop(ledger, Controller(ledger.session, link, ledger.watchers), link) as loop:
+            ledger.session.started_utc = recorded.capabilities.started_utc or ""  # and never today's time
+            with Loop(ledger, Controller([Seat(ledger.session, ledger.watchers)], link), link) as loop:
                 result = loop.run()
         else:
             result = _as_recorded(_ledger(experiment, original, recorded, folder), recorded, folder)

@@ -25,7 +25,7 @@ from testbed.experiment.schema import Experiment
 from testbed.live.console import Console, require_bokeh
 from testbed.loop.checkpoints import Checkpoints
 from testbed.loop.combining import Combiner
-from testbed.loop.controller import Controller
+from testbed.loop.controller import Controller, Seat
 from testbed.loop.ledger import Ledger
 from testbed.loop.loop import Loop
 from testbed.loop.outlets import ChainOutlet, ProgressOutlet
@@ -135,7 +135,7 @@ def start(
             for each in outputs:
                 cleanup.callback(each.discard)
             digital, keep_raw = link.capabilities.digital, combiner is not None and combiner.samples_per_symbol != 1
-            controller = Controller(session, link, watchers, digital and (record or combiner is not None), keep_raw)
+            controller = Controller([Seat(session, watchers)], link, digital and (record or bool(combiner)), keep_raw)
 
             def watch(watcher: Writer) -> Writer:
                 cleanup.callback(watcher.ending)

@@ -22,6 +22,8 @@ from testbed.experiment.rules import check_following
 from testbed.experiment.schema import Experiment
 from testbed.support.plugins import estimator_named
 
+_PROBE_SHARE = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class TrackedGroup:
@@ -29,6 +31,7 @@ class TrackedGroup:
     chains: slice
     sounder: Sounder
     estimator: Estimator
+    capabilities: Capabilities  # of its own chains
 
     @property
     def pilots(self) -> Pilots | None:
@@ -74,6 +77,8 @@ def settle(experiment: Experiment, capabilities: Capabilities) -> Experiment:
     if settled.follows and not sounded:
         usual = _settle_following(settled, capabilities)
     table.lookahead = table.lookahead or (usual if capabilities.contiguous else 1)
+    if table.probe_share is None:  # the simulator has its truth, also behind a node
+        table.probe_share = 0.0 if table.cycle or capabilities.settings.get("driver") == "sim" else _PROBE_SHARE
     most = elements if capabilities.digital else capabilities.chains
     if table.beams == "full":
         require(
@@ -231,5 +236,5 @@ def tracked_groups(
             estimator = kind(assignment)
         else:
             estimator = PluggedInEstimator(experiment.tracker_name, kind, assignment)
-        groups.append(TrackedGroup(name, chains, sounder, estimator))
+        groups.append(TrackedGroup(name, chains, sounder, estimator, own))
     return groups

@@ -15,7 +15,7 @@ from testbed.assembly.frontends import open_local
 from testbed.bench.timing import medians
 from testbed.estimation.estimator import Estimator
 from testbed.experiment.loading import load_experiment
-from testbed.loop.controller import Controller
+from testbed.loop.controller import Controller, Seat
 
 ELEMENTS, PATHS = (64, 256, 1024), (1, 4, 12)
 SYMBOLS = 126_000
@@ -51,7 +51,7 @@ def _contestant(settings: dict[str, Any], row: dict[str, float]) -> Callable[[],
             session = start_ledger(experiment, link.capabilities, None).session
             watch = _Stopwatch(session.groups[0].estimator)
             session.groups[0] = replace(session.groups[0], estimator=cast(Estimator, watch))
-            for _ in Controller(session, link, []).frames(lambda: False):
+            for _ in Controller([Seat(session, [])], link).frames(lambda: False):
                 pass
         row["paths_followed"] = watch.estimator.conclude(session.tracked, 0).fields["paths"]
         return session.tracked / watch.seconds

@@ -7,30 +7,40 @@ from typing import Any
 
 import numpy as np
 
-from drivers.support.errors import require
+from drivers.support.errors import InputError, require
 from drivers.support.numerics import decibels
 from drivers.support.writing import check_free, make_folder, replacing, write_bytes
+from testbed.campaign.dataset import write_dataset
 from testbed.campaign.table import write_table
 from testbed.experiment.loading import protected_files
 from testbed.loop.results import Result
 from testbed.loop.scores import by_row
+from testbed.record.journal import RUN_FILES
 
 _COLUMN_INCHES = 3.5
+_DATA_SETS = ".h5", ".hdf5", ".npz"
 
 
 def export(run: Result | str | Path, out: str | Path, *, overwrite: bool = False) -> list[Path]:
     """Write a run in the form that `out`'s ending names, and return the files.
 
     .mat holds every array and the summary, .csv the time series, and .pdf a page for each figure. With .svg, `out`
-    is the first figure, and the others get their names after its stem.
+    is the first figure, and the others get their names after its stem. .h5 and .npz hold a recorded run's data set.
     """
     out, kind = Path(out), Path(out).suffix.lower()
-    require(kind in (".mat", ".csv", ".pdf", ".svg"), f"{out} must end in .mat, .csv, .pdf or .svg.")
+    require(
+        kind in (".mat", ".csv", ".pdf", ".svg", *_DATA_SETS), f"{out} must end in .mat, .csv, .pdf, .svg, .h5 or .npz."
+    )
     result = run if isinstance(run, Result) else Result.load(run)
     require(len(result.symbol), "The run tracked nothing, so there is nothing to export.")
-    check_free(out, overwrite, protected_files(result.experiment))
+    own_files = [] if isinstance(run, Result) else [Path(run) / name for name in RUN_FILES]
+    check_free(out, overwrite, protected_files(result.experiment) + own_files)
     make_folder(out.parent)
-    if kind == ".mat":
+    if kind in _DATA_SETS:
+        if isinstance(run, Result):
+            raise InputError("A data set is made from a recording. Give the folder of a run with `record=True`.")
+        write_dataset(Path(run), out)
+    elif kind == ".mat":
         _write_matlab(result, out)
     elif kind == ".csv":
         write_table(out, _time_series(result))

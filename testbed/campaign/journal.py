@@ -14,6 +14,7 @@ from testbed.api.running import Progress
 from testbed.assembly.estimators import walk_ends
 from testbed.campaign.fingerprints import fingerprints
 from testbed.campaign.points import Point, run_point
+from testbed.campaign.turns import run_in_turns
 from testbed.campaign.workers import on_dask
 from testbed.experiment.schema import Experiment
 from testbed.support.plugins import BEAM_DESIGNS, ESTIMATORS
@@ -54,17 +55,20 @@ def finish(
         for key, entry in entries.items()
         if made_with.get(key) and entry.get("made_with") == made_with[key] and not entry["summary"].get("error")
     }
-    left = [point for point in points if point.key not in finished]
+    # A walk is shared, so it is reused whole or not at all.
+    unfinished = {point.walk for point in points if point.walk and point.key not in finished}
+    left = [point for point in points if point.key not in finished or point.walk in unfinished]
     if entries:
         logging.getLogger("testbed").info("%d of %d runs are reused.", len(points) - len(left), len(points))
     if on_reuse:
         on_reuse(len(points) - len(left))
     with (folder / JOURNAL).open("a", encoding="utf-8") as journal:
+        if (folder / JOURNAL).read_bytes()[-1:] not in b"\n":  # a line that a kill cut short must not spoil the next
+            journal.write("\n")
         for done, (point, summary) in enumerate(_outcomes(left, workers, scheduler), len(points) - len(left) + 1):
             finished[point.key] = summary
             names = {"key": point.key, "identity": point.identity, "made_with": made_with[point.key]}
-            # The newline comes first, so that a line cut short by a kill cannot spoil the next.
-            journal.write("\n" + json.dumps({"version": _JOURNAL_VERSION, **names, "summary": summary}))
+            journal.write(json.dumps({"version": _JOURNAL_VERSION, **names, "summary": summary}) + "\n")
             journal.flush()
             if progress:
                 progress(done, len(points))
@@ -72,7 +76,7 @@ def finish(
 
 
 def _is_endless(experiment: Experiment) -> bool:
-    from_files = experiment.frontend.driver in ("recording", "csi") or experiment.channel.trace
+    from_files = experiment.from_file or experiment.channel.trace
     ends = from_files or walk_ends(experiment) or any(group.rays for group in experiment.group)
     return experiment.tracker.duration_s == math.inf and not ends
 
@@ -99,7 +103,10 @@ def _outcomes(
     points: list[Point], workers: int | None, scheduler: str | None
 ) -> Iterator[tuple[Point, dict[str, Any]]]:
     spread = []
-    for point in points:
+    for walk in dict.fromkeys(point.walk for point in points if point.walk):
+        sharing = [point for point in points if point.walk == walk]
+        yield from zip(sharing, run_in_turns([each.experiment for each in sharing if each.experiment]), strict=True)
+    for point in (point for point in points if not point.walk):
         if point.experiment is None:
             yield point, {"error": point.error}
         elif (workers == 0 and not scheduler) or _stays_here(point):

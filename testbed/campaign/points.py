@@ -19,6 +19,7 @@ from testbed.experiment.loading import as_document, input_files, with_paths
 from testbed.experiment.schema import Experiment
 from testbed.loop.results import Result
 from testbed.loop.scores import by_row
+from testbed.report.shapes import heldout_curve, time_axis
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Point:
     experiment: Experiment | None
     error: str | None = None  # why there is no experiment
     with_curves: bool = False  # keep what a comparison draws, beside the summary
+    walk: str = ""  # points with the same one take turns in one run
 
     def _digest(self, *more: object) -> str:
         # Without the defaults, so that a release which adds a key still knows its own folder.
@@ -44,7 +46,9 @@ class Point:
     def key(self) -> str:
         """Of the settings and the input files."""
         files = input_files(self.experiment) if self.experiment else []
-        return self._digest([(file.stat().st_size, file.stat().st_mtime_ns) for file in files])
+        return self._digest(
+            [(file.stat().st_size, file.stat().st_mtime_ns) for file in files], *filter(None, [self.walk])
+        )
 
 
 def _portable(path: Path) -> str:
@@ -72,10 +76,18 @@ def run_packed(document: dict[str, Any], inputs: dict[str, bytes], with_curves: 
     return outcome | {"error": outcome["error"] and outcome["error"].replace(f"{file}: ", "").replace(scratch, "")}
 
 
-def _curves(result: Result) -> dict[str, Any]:
-    """Return the NMSE over stretches of the run, and quantiles of the beamforming loss after its first fifth."""
+def curves_of(result: Result) -> dict[str, Any]:
+    """Return the NMSE over stretches of the run, and quantiles of the beamforming loss after its first fifth.
+
+    Without a truth it is the held-out error, with the sums from which paired differences are made.
+    """
     if result.true_channel is None or not (known := np.isfinite(result.true_channel[:, 0, 0, 0])).any():
-        return {}
+        first = next(iter(result.groups.values()))
+        if first.heldout_stretches is None:
+            return {}
+        (symbols, ratios), unit = heldout_curve(first), time_axis(first.symbol_rate_hz)[0]
+        measured = {"time": (unit * symbols).tolist(), "nmse": [each if each > 0 else None for each in ratios.tolist()]}
+        return {"curves": measured | {"in_seconds": unit != 1, "stretches": first.heldout_stretches.tolist()}}
     rows = by_row(result.channel[known], result.true_channel[known], 1.0, result.phase_is_free)
     times = result.symbol if result.time_s is None else result.time_s
     stretches = np.array_split(np.arange(known.sum()), min(known.sum(), 60))
@@ -89,14 +101,16 @@ def _curves(result: Result) -> dict[str, Any]:
     return {"curves": curves}
 
 
+def error_of(error: TestbedError, experiment: Experiment | Path) -> dict[str, Any]:
+    return {"error": str(error).removeprefix(f"{experiment.source}: " if isinstance(experiment, Experiment) else "")}
+
+
 def run_point(experiment: Experiment | Path, with_curves: bool = False) -> dict[str, Any]:
     """Return the summary, or only the error: one point's failure never ends a sweep."""
     try:
         result = run(experiment)
-        return result.summary | (_curves(result) if with_curves else {})
+        return result.summary | (curves_of(result) if with_curves else {})
     except TestbedError as error:
-        return {
-            "error": str(error).removeprefix(f"{experiment.source}: " if isinstance(experiment, Experiment) else "")
-        }
+        return error_of(error, experiment)
     except Exception as error:
         return {"error": repr(error)}

@@ -11,7 +11,9 @@ from drivers.support.errors import InputError
 from testbed.api.running import Progress, Source
 from testbed.campaign.journal import finish
 from testbed.campaign.points import Point
-from testbed.campaign.table import intervals, row_of, write_plots, write_table
+from testbed.campaign.ranking import ranked_table
+from testbed.campaign.standings import Standings
+from testbed.campaign.table import row_of, sweep_figures, write_table
 from testbed.experiment.loading import Settings, load_experiment
 
 _MOST_POINTS = 1_000_000
@@ -43,9 +45,14 @@ def sweep(
     names = dict.fromkeys(name for row in rows for name in row)
     rows = [{name: row.get(name) for name in names} for row in rows]
     write_table(folder / "results.csv", rows)
-    write_table(folder / "table.csv", intervals(rows, list(over)))
-    write_plots(folder, rows, list(over))
+    standings, figures = sweep_standings(rows, list(over)), sweep_figures(rows, list(over))
+    write_table(folder / "table.csv", standings.table)
+    standings.write(folder, "A sweep over " + (", ".join(over) or "seeds"), figures)
     return rows
+
+
+def sweep_standings(rows: list[dict[str, Any]], keys: list[str]) -> Standings:
+    return Standings(ranked_table(rows, rows, keys), keys)
 
 
 def _points(source: Source, over: Mapping[str, Sequence[Any]], settings: Settings, trials: int) -> list[Point]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from testbed.campaign.contestants import Contestant, as_text, with_options
 from testbed.campaign.points import Point
+from testbed.campaign.ranking import score_of
 from testbed.campaign.table import write_table
 from testbed.experiment.schema import Experiment
 
@@ -24,10 +25,21 @@ def _shortened(experiment: Experiment) -> Experiment:
     return experiment.model_copy(update={"tracker": table.model_copy(update=length)})
 
 
+def takes_turns(experiment: Experiment, wanted: bool | None) -> bool:
+    return not experiment.traits.repeatable if wanted is None else wanted
+
+
 def tuned(
-    entries: Entries, field: dict[str, Contestant], folder: Path, run: Callable[[list[Point]], list[dict[str, Any]]]
+    entries: Entries,
+    field: dict[str, Contestant],
+    folder: Path,
+    run: Callable[[list[Point]], list[dict[str, Any]]],
+    in_turns: bool | None,
 ) -> Entries:
-    """Return the entries with the options that gave the lowest NMSE, and write tuning.csv."""
+    """Return the entries with the options that gave the lowest NMSE, true or else held out, and write tuning.csv.
+
+    Where trackers take turns, each one's options share a walk.
+    """
     tried = [(key, options) for key, experiment in entries.items() for options in field[key[1]].candidates(experiment)]
     if not tried:
         return entries
@@ -35,8 +47,9 @@ def tuned(
     for (scene, label), options in tried:
         own = _shortened(with_options(entries[scene, label], options))
         values = {"scene": scene, "tracker": label, "options": as_text(options)}
-        points.append(Point(values, 0, own.model_copy(update={"seed": own.seed + _OTHER_SEEDS})))
-    scores = [each.get("nmse_db") for each in run(points)]
+        walk = repr(["tuning", scene, label]) if takes_turns(own, in_turns) else ""
+        points.append(Point(values, 0, own.model_copy(update={"seed": own.seed + _OTHER_SEEDS}), walk=walk))
+    scores = [None if each.get("error") else each.get(score_of([each]) or "") for each in run(points)]
     # The best comes last, and of equals the first in the grid.
     ranked = sorted(((score, index) for index, score in enumerate(scores) if score is not None), reverse=True)
     best = {tried[index][0]: index for _, index in ranked}

@@ -9,8 +9,10 @@ from typing import Annotated, Any
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
+
+from testbed.report.account import Account
 
 ExperimentArgument = Annotated[str, typer.Argument(metavar="EXPERIMENT", help="A TOML file, or a built-in name.")]
 SetOption = Annotated[
@@ -25,17 +27,27 @@ FolderOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help=
 notices = Console(stderr=True, soft_wrap=True, highlight=False, markup=False, emoji=False)
 
 
-def show(fields: dict[str, Any], rows: Iterable[Sequence[str]], as_json: bool) -> None:
+def show(fields: dict[str, Any], rows: Iterable[Sequence[str]], as_json: bool, account: Account | None = None) -> None:
     if as_json:
         print(json.dumps(fields, indent=2))
         return
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="bold", no_wrap=True)
-    table.add_column(overflow="fold")
-    for row in rows:
-        table.add_row(*map(Text, row))
     console = Console()
-    Console(width=console.width if console.is_terminal else 200).print(table)
+    console = Console(width=console.width if console.is_terminal else 200)
+    account = account or Account()
+    for sentence in account.verdict:
+        console.print(Text(sentence, style="bold"))
+    if account.table:
+        table = Table(*(Column(Text(each)) for each in account.table[0]), box=None, pad_edge=False)
+        for row in account.table[1:]:
+            table.add_row(*map(Text, row))
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(overflow="fold")
+    for name, value, meaning in account.figures:
+        grid.add_row(Text(name), Text.assemble(value, "\n", (meaning, "dim")))
+    for cells in rows:
+        grid.add_row(*map(Text, cells))
+    console.print(*(["", table, Text(account.legend, style="dim"), ""] if account.table else []), grid)
     for warning in fields.get("warnings", []):
         notices.print(f"Warning: {warning}", style="yellow")
 

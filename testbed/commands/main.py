@@ -23,6 +23,7 @@ for command in (
     tracking.sweep,
     tracking.compare,
     tracking.export,
+    tracking.score,
     measuring.inspect,
     measuring.bench,
 ):

@@ -1,4 +1,4 @@
-"""Commands that track: run, replay, sweep, compare, export, paper and init."""
+"""Commands that track: run, replay, sweep, compare, score, export, paper and init."""
 
 import itertools
 import re
@@ -14,10 +14,11 @@ from drivers.support.writing import check_free, make_folder, write_text
 from testbed.api import replaying, running
 from testbed.assembly import node_process
 from testbed.campaign import sweep as campaign
-from testbed.campaign.compare import USUAL_TRACKERS
+from testbed.campaign.compare import KEYS, USUAL_TRACKERS
 from testbed.campaign.compare import compare as compare_trackers
-from testbed.campaign.comparison_files import table_cells
 from testbed.campaign.export import export as export_run
+from testbed.campaign.scoring import score as score_run
+from testbed.campaign.standings import Standings
 from testbed.commands.common import (
     ExperimentArgument,
     FolderOption,
@@ -104,6 +105,11 @@ def replay(
     _show_result(replaying.replay(run_dir, settings or (), out=folder, overwrite=overwrite), folder, as_json)
 
 
+def _written(folder: Path) -> list[tuple[str, str]]:
+    others = sorted(each.name for each in folder.iterdir() if each.suffix in (".csv", ".md", ".tex", ".png", ".pdf"))
+    return [("Report", str(folder / "report.html")), ("Beside it", ", ".join(others))]
+
+
 def _swept(text: str) -> tuple[str, list[Any]]:
     key, _, values = text.partition("=")
     if not values:
@@ -124,7 +130,7 @@ def sweep(
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Run every combination of settings, and write results.csv and plots."""
+    """Run every combination of settings, and say which is best."""
     reused: list[int] = []
     with progress_bar("Sweeping") as progress:
         rows = campaign.sweep(
@@ -147,7 +153,8 @@ def sweep(
         "warnings": [f"A run failed: {each}" for each in dict.fromkeys(errors)],
     }
     runs = f"{len(rows)}, of which {len(errors)} failed and {reused[0]} were reused"
-    show(fields, [("Runs", runs), ("Results", str(fields["results"]))], as_json)
+    account = campaign.sweep_standings(rows, [key for key, _ in map(_swept, over or [])]).account
+    show(fields | {"verdict": account.verdict}, [("Runs", runs), *_written(out)], as_json, account)
     require(len(errors) < len(rows), "Every run of the sweep failed.")
 
 
@@ -158,14 +165,19 @@ def compare(
         list[str] | None,
         typer.Option(metavar="NAME[:KEY=VALUE,…]", help="Repeatable. By default follow and the four baselines."),
     ] = None,
-    trials: Annotated[int, typer.Option(min=1, help="Runs for each scene and tracker, with rising seeds.")] = 3,
+    trials: Annotated[
+        int | None, typer.Option(min=1, help="Runs with rising seeds: 3 if simulated, and otherwise 1.")
+    ] = None,
+    in_turns: Annotated[
+        bool | None, typer.Option("--in-turns/--one-by-one", help="Share one walk. That is the default on a radio.")
+    ] = None,
     tune: Annotated[bool, typer.Option("--tune", help="First pick each baseline's options for each scene.")] = False,
     workers: Annotated[int | None, typer.Option(min=0, help="Local processes; 0 runs in this one.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="An existing Dask cluster.")] = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Run every tracker on the same scenes and seeds, and write one table and two figures."""
+    """Run every tracker on the same scenes and seeds, or on one walk in turns, and say which is best."""
     # `--tracker a b` leaves b among the experiments.
     strays = [each for each in experiments if tracker and each in ESTIMATORS and not Path(each).is_file()]
     trackers = [
@@ -184,22 +196,64 @@ def compare(
             progress=progress,
             on_reuse=reused.append,
             tune=tune,
+            in_turns=in_turns,
         )
-    warnings = [f"{row['tracker']} failed on {row['scene']}: {row['error']}" for row in table if row["error"]]
-    fields = {"table": str(out / "table.csv"), "rows": table, "reused": reused[0], "warnings": warnings}
-    show(fields, [row[:6] for row in table_cells(table)], as_json)
+    account = Standings(table, KEYS).account
+    fields = {"table": str(out / "table.csv"), "rows": table, "reused": reused[0], "verdict": account.verdict}
+    show(fields | {"warnings": account.notes}, _written(out), as_json, account)
     require(any(row["trials"] for row in table), "Every run of the comparison failed.")
 
 
 def export(
     run_dir: Annotated[Path, typer.Argument(help="The folder of a run.")],
-    out: Annotated[Path, typer.Argument(help="A file that ends in .mat, .csv, .pdf or .svg.")],
+    out: Annotated[Path, typer.Argument(help="A file that ends in .mat, .csv, .pdf, .svg, .h5 or .npz.")],
     overwrite: OverwriteOption = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Write a run for MATLAB, its time series as CSV, or its figures at the width of a paper's column."""
+    """Write a run for MATLAB, its time series as CSV, its figures for a paper, or a data set of its soundings."""
     files = list(map(str, export_run(run_dir, out, overwrite=overwrite)))
     show({"files": files}, [("Wrote", file) for file in files], as_json)
+
+
+def score(
+    run_dir: Annotated[Path, typer.Argument(help="The folder of a run.")],
+    positions: Annotated[Path, typer.Option(metavar="FILE", help="A log of times, and of places or azimuths.")],
+    array: Annotated[
+        str | None, typer.Option(metavar="X,Y,Z", help="The array's place in the log's axes, in metres.")
+    ] = None,
+    heading: Annotated[float, typer.Option(help="Where it faces, in degrees to the left of the log's x axis.")] = 0.0,
+    up: Annotated[str | None, typer.Option(metavar="y|z", help="The log's upward axis: z, but y from Motive.")] = None,
+    fit_offset: Annotated[bool, typer.Option("--fit-offset", help="Find the offset between the two clocks.")] = False,
+    user: Annotated[int, typer.Option(help="Whom the log is of, counted from 1.")] = 1,
+    out: FolderOption = None,
+    overwrite: OverwriteOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Hold a run's bearings against a log of positions. Results go inside RUN_DIR unless --out is given."""
+    try:
+        place = [float(each) for each in array.strip("[]() ").split(",")] if array else None
+    except ValueError:
+        raise InputError(f"--array {array} is no place. Write X,Y,Z in metres.") from None
+    folder = out or _unused(run_dir / "score")
+    fields = score_run(
+        run_dir,
+        positions,
+        array_m=place,
+        heading_deg=heading,
+        up=up,
+        fit_offset=fit_offset,
+        user=user,
+        out=folder,
+        overwrite=overwrite,
+    )
+    rows = [
+        ("Bearing error", "{rms_deg:.2f}° rms, and {median_deg:.2f}° in the median".format(**fields)),
+        ("Bias", f"{fields['bias_deg']:+.2f}°, which a wrong --heading would also give"),
+        ("Compared", "{compared:,} of {estimates:,} estimates of {user}".format(**fields)),
+        *[("Clock offset", f"{fields['offset_s']:+.3f} s, added to the log's times")] * fit_offset,
+        ("Picture", str(folder / "bearings.png")),
+    ]
+    show(fields, rows, as_json)
 
 
 def paper(out: FolderOption = None, overwrite: OverwriteOption = False, as_json: JsonOption = False) -> None:

@@ -1,6 +1,5 @@
 """The follower on plain arrays."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -21,6 +20,7 @@ from testbed.estimation.arguments import checked_array, checked_count
 from testbed.estimation.estimates import Estimates
 from testbed.estimation.following.model import Model
 from testbed.estimation.following.parameters import Parameters
+from testbed.estimation.presence import Presence
 from testbed.estimation.setup import TrackerSetup
 from testbed.estimation.sounders import ResponseSounder
 from testbed.estimation.sounding import pilot_sounding
@@ -138,6 +138,7 @@ class ChannelFollower:
             self._sounder = ResponseSounder(setup.users, capabilities)
         basis, shape = (self._sounder.basis, self._sounder.shape) if self._sounder else (self._basis, self._shape)
         self._model = Model("the user", capabilities, basis, shape, block, self._parameters)
+        self._presence = Presence("the user", setup.users, self._rate_hz)
         self._next: ComplexArray | None = None
         self._newest: Estimates | None = None
         self._first_s: float | None = None
@@ -158,6 +159,7 @@ class ChannelFollower:
 
     def _note(self, estimates: Estimates, symbols: int) -> None:
         self._newest, self._channel, self._time, self._next = estimates, estimates.channels[-1], symbols, None
+        self._presence.note(estimates)
         self.nis = float(estimates.innovation_energy[-1] / max(estimates.innovation_dimensions[-1], 1))
 
     def update(
@@ -247,9 +249,8 @@ class ChannelFollower:
 
     @property
     def warnings(self) -> list[str]:
-        """What a run would have warned of so far, such as a user who was lost or an interferer that hides one."""
-        told = self._model.health.warnings(ended=False)
-        return told if self._rate_hz else [re.sub(r" \([\d.]+ s\)", "", each) for each in told]  # symbols have no time
+        """What a run would have warned of so far, such as a user who was lost."""
+        return self._presence.warnings(ended=False) + self._model.health.warnings(ended=False)
 
     @property
     def paths(self) -> list[UserPaths]:

@@ -23,6 +23,7 @@ class Estimates:
     user_errors: RealArray | None = None  # the predicted ‖h − ĥ‖² of each user
     high_error: float = np.nan  # an upper limit of their mean
     path_delays_s: RealArray | None = None  # (users, paths)
+    restarted: bool = False  # the tracker forgot its users just before, so those not found were not lost
     missed: tuple[float, float] = (0.0, 0.0)  # the power of a sounding less its prediction, and its own
 
     @property

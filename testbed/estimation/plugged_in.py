@@ -11,10 +11,12 @@ import numpy as np
 from drivers.frontend import Frame
 from drivers.support.errors import InputError, TestbedError
 from drivers.support.numerics import ComplexArray, adjoint, whiteners
+from testbed.estimation.data_beams import data_beams
 from testbed.estimation.equaliser import Detection
 from testbed.estimation.estimates import Estimates
 from testbed.estimation.estimator import Assignment, Conclusion, Repetition
 from testbed.estimation.payload import Payloads
+from testbed.estimation.sighting import Sightings
 from testbed.estimation.sounding import Sounding
 
 _DIVERGED = 10.0
@@ -30,7 +32,8 @@ class PluggedInEstimator:
 
     def __init__(self, name: str, make: Callable[..., Any], assignment: Assignment) -> None:
         self._name, self._make, self._sounder = name, make, assignment.sounder
-        self._setup, self._limits, signal = assignment.setup, assignment.capabilities.limits, self._sounder.signal
+        self._setup, self._capabilities, signal = assignment.setup, assignment.capabilities, self._sounder.signal
+        self._frames = self._pending = 0  # that were used, and that are planned
         self.shape, self.block, self.warnings = self._sounder.shape, self._setup.block, list[str]()
         self._payloads = Payloads(signal) if signal.pilots and signal.pilots.payload else None
         self._noise = 1.0  # of a beam of unit norm, as the last pilots showed it
@@ -70,18 +73,25 @@ class PluggedInEstimator:
                 self._tracker.set_front_end(self._setup)
         self._time: int | None = None  # the first symbol that the tracker has not been told of
         self._channel, self._errors = np.zeros(self.shape, complex), np.full(self.shape[0], np.nan)
+        self._sightings = Sightings(self.shape[0], self._capabilities, self._sounder.signal.taps / self.shape[1])
+        self._restarted = True
 
     def repetition(self) -> Repetition | None:
         return None
 
     def arrived(self, next_start: int, gap: int) -> None:
-        pass
+        self._pending -= 1
+
+    def _carries_data(self, capture: int) -> bool:
+        """A capture's pilots and payload share their beams, so the tracker's own and the data's take turns."""
+        return bool(self._payloads and self._setup.captures and capture % 2)
 
     def plan(self, start: int, symbols: int, repeat: bool, block: int) -> ComplexArray:
-        has_pilots = self._sounder.has_pilots(start, self.block, -(-symbols // self.block))
-        return self._limits.realise(
-            np.array([self._next_weights() if each else self._data_beams() for each in has_pilots])
-        )
+        own = self._sounder.has_pilots(start, self.block, -(-symbols // self.block))
+        own &= not self._carries_data(self._frames + self._pending)
+        self._pending += 1
+        sets = [self._next_weights() if each else data_beams(self._channel, self._capabilities) for each in own]
+        return self._capabilities.limits.realise(np.array(sets))
 
     def _next_weights(self) -> ComplexArray:
         with self._calling("next_weights"):
@@ -98,19 +108,15 @@ class PluggedInEstimator:
             channel = self._checked(self._tracker.predict(ahead_s), self._told_shape)
         return self._sounder.result(self._sounder.from_samples(channel))
 
-    def _data_beams(self) -> ComplexArray:
-        """Return the beams that catch the most of the estimate."""
-        rows, chains = self._channel.reshape(-1, self._setup.elements), self._setup.chains
-        beams = np.linalg.svd(rows.T, full_matrices=False)[0][:, : 1 if self._setup.subarrays else chains]
-        return beams[:, np.arange(chains) % beams.shape[1]]
-
     def use(self, frame: Frame) -> list[Estimates]:
-        sounder = self._sounder
+        sounder, carries_data = self._sounder, frame.continuous or self._carries_data(self._frames)
+        self._frames += 1
         if not (frame.pilot_found and (sounding := sounder.sound(frame, lambda: self._channel))):
             return []
         blocks = [None] * len(sounding.ends) if self._takes_responses else sounder.pilot_blocks(frame, sounding)
         channels, errors = [], []
         for index, (block, weights) in enumerate(zip(blocks, sounding.weights.astype(complex), strict=True)):
+            self._sightings.note(sounding, index, self._channel)
             if self._takes_responses:
                 with self._calling("update_response"):
                     time_s = frame.start / (self._setup.symbol_rate_hz or 1)
@@ -128,11 +134,14 @@ class PluggedInEstimator:
             channels.append(self._channel)
             errors.append(self._errors.mean())
         stacked, none = np.array(channels), np.zeros(len(blocks), int)
-        if self._payloads:
+        if self._payloads and carries_data:
             white = whiteners(self._noise * adjoint(sounding.weights) @ sounding.weights)
             self._payloads.add(frame, white, stacked, sounder.turns, sounder.shift)
         rows = sounding.ends, sounding.spans, stacked, np.array(errors)
-        return [sounder.reported(Estimates(*rows, none, none, user_errors=self._errors))]
+        seen = self._sightings.paths(stacked), self._sightings.found.tolist()
+        estimates = Estimates(*rows, none, none, *seen, user_errors=self._errors, restarted=self._restarted)
+        self._restarted = False
+        return [sounder.reported(estimates)]
 
     def _check_divergence(self, sounding: Sounding, index: int, symbol: int) -> None:
         """No sound estimate foretells far more than was ever heard, in these beams or over all the elements."""

@@ -23,11 +23,13 @@ from drivers.waveform.pilot_fit import align_to_estimate
 from drivers.waveform.subcarriers import Subcarriers, as_response, as_taps
 from testbed.estimation.bearing_checks import borrowed_paths
 from testbed.estimation.estimates import Estimates
+from testbed.estimation.measurement import Measurement
 from testbed.estimation.offsets import OwnOffsets
 from testbed.estimation.setup import TrackerSetup
 from testbed.estimation.sounding import Sounding, pilot_sounding, response_sounding, while_sending
 
 Prediction = Callable[[], ComplexArray]  # (users, rows, elements), and 0 for a user of whom nothing is known
+_NOISE_DOUBT = 0.1  # the noise at the delays that hold no channel may differ from the rest by so much
 _WINDOW, _EDGE_MODES = 1 / 7, 4  # the share of the delays that 5G's cyclic prefix spans on a comb of 2, and its leak
 
 
@@ -53,6 +55,10 @@ class Sounder(ABC):
     @abstractmethod
     def sound(self, frame: Frame, prediction: Prediction) -> Sounding | None:
         """Return None for a frame that holds nothing, not even noise."""
+
+    @abstractmethod
+    def measure(self, frame: Frame, predicted: ComplexArray) -> Measurement | None:
+        """Hold a frame's first block against a prediction, as a result has it. Nothing is learned from it."""
 
     @abstractmethod
     def own_samples(self, frame: Frame, users: slice) -> ComplexArray:
@@ -121,6 +127,18 @@ class PilotSounder(Sounder):
         self._pilots = regressors[:, :, 0], known
         return pilot_sounding(self.basis, frame.start, frame.block, frame.samples, frame.weights, regressors, known)
 
+    def measure(self, frame: Frame, predicted: ComplexArray) -> Measurement | None:
+        shift = align_to_estimate(self.signal, frame, predicted).shift if self._captures and self.shape[1] > 1 else 0
+        regressors, known = (each[: frame.block] for each in self.signal.of(frame, shift))
+        samples, scale = frame.samples[: frame.block], self.signal.amplitude**2
+        known = known & while_sending(samples, regressors, known) if self._captures else known
+        own = pilot_sounding(self.basis, frame.start, frame.block, samples, frame.weights, regressors, known)
+        if not (own.measured[0] and own.freedom[0] > 0):
+            return None
+        weights, noise = own.weights[0], own.residuals[0] / own.freedom[0] / scale
+        heard = own.values[0], predicted @ weights.conj(), scale * own.variances[0]
+        return Measurement(weights, *heard, noise, own.freedom[0], int(self._captures))
+
     def own_samples(self, frame: Frame, users: slice) -> ComplexArray:
         return frame.samples
 
@@ -175,6 +193,11 @@ class ResponseSounder(Sounder):
         leaks, mixes = np.linalg.eigh(window @ adjoint(window))
         return adjoint(mixes[:, : np.clip(np.sum(leaks < 1e-4), 1, np.clip(bins // 3, 1, 96))]) @ axes
 
+    @cached_property
+    def _own_modes(self) -> ComplexArray:
+        own = self._subcarriers
+        return own.window_modes(own.delays_s[0], own.delays_s[-1], round(own.span_s / own.resolution_s))
+
     def _noise_in(self, heard: ComplexArray) -> ComplexArray:
         """Whitening by all that was heard keeps an interferer from passing for the strongest path."""
         whole = heard.T @ heard.conj()
@@ -202,6 +225,25 @@ class ResponseSounder(Sounder):
         self.missed, noise = (float(missed), float(whole)), self._amplitude * noise / abs(self._factors[:, :1])
         values, noise = heard / self._factors, noise.reshape(-1, heard.shape[2])
         return response_sounding(self.basis, frame.start, frame.block, values, self._amplitude**-2, weights, noise)
+
+    def measure(self, frame: Frame, predicted: ComplexArray) -> Measurement | None:
+        if not frame.samples.any():
+            return None
+        (users, rows, elements), weights, own = self.shape, frame.weights[0].astype(complex), self._subcarriers
+        heard = frame.samples.reshape(users, rows, -1).astype(complex) / self._amplitude
+        noise, expected = np.vstack([self._noise_in(each) for each in heard]), as_response(predicted @ weights.conj())
+        for ours, theirs in () if self._coherent else zip(expected, heard, strict=True):
+            ours *= own.alignment(theirs.T, ours.T)[:, None]
+        variances = np.full((users, rows), 1 / rows)
+        if own.is_shared:  # beyond a user's own delays lies what is left of the others, and their noise
+            modes = self._own_modes
+            heard, expected = (modes.T @ (modes.conj() @ each) for each in (heard, expected))
+            variances *= len(modes) / rows
+        # On fewer chains than elements, a gain of the sounding's own cannot be told from a beam that misses.
+        unknowns = 0 if self._coherent else 2 + (heard.shape[2] == elements)
+        covariance = noise.T @ noise.conj() / len(noise)
+        both = as_taps(heard), as_taps(expected)
+        return Measurement(weights, *both, variances, covariance, len(noise), unknowns, _NOISE_DOUBT)
 
     def own_samples(self, frame: Frame, users: slice) -> ComplexArray:
         return frame.samples[users.start * self.shape[1] : users.stop * self.shape[1]]

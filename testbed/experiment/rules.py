@@ -79,6 +79,10 @@ def check_rules(experiment: Experiment, to_run: bool) -> None:
         (frontend.key is None) == (frontend.node_key is None),
         "frontend.key and frontend.node_key go together. Give both.",
     )
+    require(
+        not (experiment.tracker.cycle and experiment.tracker.probe_share),
+        "tracker.probe_share would break up tracker.cycle. Remove one.",
+    )
     traits = experiment.traits
     if frontend.driver == "remote":
         frontend.required_address()

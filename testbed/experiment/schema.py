@@ -88,6 +88,7 @@ class TrackerTable(Table):
     rank_cut: Annotated[float, Field(ge=1e-15, lt=1)] | None = None
     score: bool = True
     ahead_s: Positive | None = None
+    probe_share: Annotated[float, Field(ge=0, le=0.5)] | None = None
 
 
 class DataTable(Table):
@@ -201,6 +202,15 @@ class Experiment(Table):
     def sounded(self) -> bool:
         """Whether the channel is measured on subcarriers."""
         return self.link.pilots in SOUNDED or self.frontend.driver == "csi"
+
+    @property
+    def from_file(self) -> bool:
+        return self.frontend.driver in ("recording", "csi")
+
+    @property
+    def pauses(self) -> bool:
+        """Whether the users may be silent as they like: they send no pilots for us, or a file leaves packets out."""
+        return self.link.pilots in ("tone", "unknown", "wifi") or self.frontend.driver == "csi"
 
     @property
     def source(self) -> str:

@@ -52,7 +52,7 @@ class Console(Watcher):
         self._keep_pace()
 
     def _take_snapshot(self) -> None:
-        if self._session.last_frame:
+        if self._session.last_used:
             self._shown = snapshot(self._ledger, self._link.counts, self._controller.discarded)
             self._due = time.monotonic() + _INTERVAL_S
 

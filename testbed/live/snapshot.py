@@ -84,11 +84,11 @@ def _beams(ledger: Ledger, bearings: list[float | None]) -> dict[str, Any]:
     latest, geometry = ledger.scores.members[0].scorer.latest(), ledger.session.capabilities.geometry
     limit = geometry.azimuth_limit_deg if geometry else 0
     axis = np.linspace(-limit, limit, 721) if geometry else np.arange(len(latest.weights), dtype=float)
-    assert ledger.session.last_frame
-    weights = ledger.session.last_frame.weights[
-        (len(ledger.session.last_frame.samples) - 1)
-        // ledger.session.last_frame.block
-        % len(ledger.session.last_frame.weights)
+    assert ledger.session.last_used
+    weights = ledger.session.last_used.weights[
+        (len(ledger.session.last_used.samples) - 1)
+        // ledger.session.last_used.block
+        % len(ledger.session.last_used.weights)
     ]
     patterns = decibels(beam_patterns(geometry, weights[:, :12], axis)).clip(-60)
     channel = (
@@ -152,10 +152,11 @@ def _doubts(ledger: Ledger, member: Member) -> list[str]:
 
 
 def _users(ledger: Ledger, by_hand: bool) -> list[dict[str, Any]]:
-    users, can_tell = list[dict[str, Any]](), ledger.session.experiment.tracker_name == "follow"
+    users, can_tell = list[dict[str, Any]](), ledger.session.experiment.follows
     for member in ledger.scores.members:
         scorer, latest = member.scorer, member.scorer.latest().users
-        for name, user, ever in zip(user_names(member.group.name, len(latest)), latest, scorer.ever_found, strict=True):
+        for index, (name, user) in enumerate(zip(user_names(member.group.name, len(latest)), latest, strict=True)):
+            ever = index in scorer.presence.found_at
             state = "tracking" if scorer.newest and not can_tell else "lost" if ever else "searching"
             readings = {"azimuth_deg": user.azimuth_deg, "error_db": _listed(user.predicted_mse_db)}
             users.append(
@@ -174,7 +175,7 @@ def _state_of(users: list[dict[str, Any]]) -> str:
 
 def snapshot(ledger: Ledger, counts: LinkCounts, discarded: int) -> dict[str, Any]:
     """Return every user's state, and the first group's curves. `sources` has the plots' columns, by name."""
-    member, frame = ledger.scores.members[0], ledger.session.last_frame
+    member, frame = ledger.scores.members[0], ledger.session.last_used
     assert frame is not None
     latest, curves, unit = (
         member.scorer.latest(),
@@ -187,7 +188,13 @@ def snapshot(ledger: Ledger, counts: LinkCounts, discarded: int) -> dict[str, An
         for name, columns in _directions(each.scorer, ledger.session.capabilities.geometry, unit).items():
             sources[name] = {key: sources.get(name, {}).get(key, []) + values for key, values in columns.items()}
     doubts = [
-        text for each in ledger.scores.members for text in (*each.group.estimator.warnings, *_doubts(ledger, each))
+        text
+        for each in ledger.scores.members
+        for text in (
+            *each.scorer.presence.warnings(ended=False),
+            *each.group.estimator.warnings,
+            *_doubts(ledger, each),
+        )
     ]
     for name in ("predicted", "predicted_high", "measured", "nis") if len(curves.symbol) else ():
         symbols, values = thinned(curves.symbol, getattr(curves, name), _CURVE_POINTS)

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from drivers.support.numerics import IntArray, RealArray
+from drivers.support.numerics import BoolArray, IntArray, RealArray
 
 _BINS = 4096
 Item = TypeVar("Item")
@@ -15,6 +15,12 @@ def steady_mean(values: RealArray, spans: IntArray) -> float | None:
     """Return the mean over the last fifth of the symbols."""
     weights = np.clip(np.cumsum(spans) - 0.8 * np.sum(spans), 0, spans) * np.isfinite(values)
     return float(np.nansum(values * weights) / weights.sum()) if weights.sum() else None
+
+
+def steady_part(weights: RealArray, settled: BoolArray) -> BoolArray:
+    """Tell which rows come after the first fifth of the weight, and are `settled` if any of those is."""
+    late = 5 * np.cumsum(weights) > np.sum(weights) * (1 + 1e-9)
+    return late & settled if (late & settled).any() else late
 
 
 class Binned:

@@ -49,6 +49,7 @@ class Loop:
         self._ledger, self._session, self._controller, self._link = ledger, ledger.session, controller, link
         self._watchers, self._outputs, self._files, self._cleanup = watchers, outputs, folder, ExitStack()
         self._result: Result | None = None
+        self.seconds = 0.0  # that it took, once it has ended
 
     def __enter__(self) -> "Loop":
         self._stop = self._cleanup.enter_context(signals.deferred())
@@ -70,8 +71,7 @@ class Loop:
             else:
                 if frame is not None:
                     return self._ledger.scores.step()
-                recorded = self._session.experiment.frontend.driver in ("recording", "csi")
-                nothing = (UselessRecording if recorded else RadioError)(
+                nothing = (UselessRecording if self._session.experiment.from_file else RadioError)(
                     " ".join([*self._ledger.tally.warnings, f"Nothing was tracked: {self._ledger.tally.why_nothing()}"])
                 )
                 self._finish(None if self._session.tracked or self._stop.is_set() else nothing)
@@ -103,7 +103,7 @@ class Loop:
 
     def _conclude(self, failure: TestbedError | None, early: bool) -> TestbedError | None:
         """Let the radio go and keep the results. Returns the first thing that went wrong."""
-        session, seconds = self._session, time.perf_counter() - self._began
+        session, self.seconds = self._session, time.perf_counter() - self._began
         for close in (self._link.close, *(each.ending for each in self._watchers)):
             try:
                 close()
@@ -111,7 +111,7 @@ class Loop:
                 self._ledger.tally.warnings += [str(error)] if failure else []
                 failure = failure or error
         cause = str(failure) if failure else "Interrupted." if self._stop.is_set() else None
-        self._result = self._ledger.result(self._controller.counts(early), seconds, cause)
+        self._result = self._ledger.result(self._controller.counts(early), self.seconds, cause)
         folder = self._files.folder if self._files else None
         try:
             if self._files:

@@ -30,6 +30,13 @@ def parts_of(frame: Frame, groups: list[TrackedGroup]) -> list[Frame]:
     ]
 
 
+def every_element(frame: Frame, groups: list[TrackedGroup]) -> list[Frame]:
+    """Return each group's part of a frame's digitised elements, as if each were a chain."""
+    assert frame.elements is not None
+    whole = replace(frame, samples=frame.elements, weights=np.eye(frame.elements.shape[1], dtype=complex)[None])
+    return parts_of(whole, [replace(group, chains=slice(0, whole.samples.shape[1])) for group in groups])
+
+
 def _without_the_others(frame: Frame, groups: list[TrackedGroup], users: list[slice]) -> list[np.ndarray]:
     """A capture's pilots repeat, so another group's would not average out as noise does. All are fitted together."""
     assert frame.offsets is not None

@@ -4,15 +4,17 @@ docs/comparing.md gives the formulas. Channels are (users, taps, elements), one 
 """
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from drivers.frontend import Capabilities
-from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, decibels, whitener
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray, RealArray, adjoint, decibels, whitener
 from drivers.world.truth import Truth
+from testbed.estimation.data_beams import data_beams
 from testbed.estimation.sounders import Sounder
-from testbed.loop.history import Sampled
+from testbed.loop.history import Sampled, steady_part
 from testbed.loop.scores import spectral_efficiency, squared_error
 
 _MOST_MOMENTS, _MOST_BYTES = 64, 1 << 23
@@ -22,33 +24,6 @@ def _responses(groups: list[ComplexArray], sounders: list[Sounder]) -> ComplexAr
     """Return all users' frequency responses, (bins, users, elements)."""
     bins = max(each.shape[1] * each.bins_a_row for each in sounders)
     return np.concatenate([np.fft.fft(each.astype(complex), bins, axis=1) for each in groups]).swapaxes(0, 1)
-
-
-def _strongest(rows: ComplexArray, factor: ComplexArray, count: int) -> ComplexArray:
-    """Return the beams that catch the most of some rows against the covariance I + F Fᴴ. Spare ones go to F."""
-    axes, sizes, _ = np.linalg.svd(factor, full_matrices=False)
-
-    def whitened(columns: ComplexArray) -> ComplexArray:
-        return columns + axes * ((1 + sizes**2) ** -0.5 - 1) @ (adjoint(axes) @ columns)
-
-    wanted = whitened(rows.T)
-    both = np.hstack([wanted, 1e-6 * np.linalg.norm(wanted) * axes[:, :count] * (sizes[:count] > 0)])
-    vectors = np.linalg.svd(both if both.shape[1] <= len(both) else both @ adjoint(both), full_matrices=False)[0]
-    return whitened(vectors[:, np.arange(count) % vectors.shape[1]])
-
-
-def data_beams(responses: ComplexArray, factor: ComplexArray, capabilities: Capabilities) -> ComplexArray:
-    """Return the weights that the front end would serve these users through. Subarrays take the users in turn."""
-    (_, users, elements), limits, chains = responses.shape, capabilities.limits, capabilities.chains
-    if limits.chain_of_element is None:
-        every = responses.reshape(-1, elements)
-        return limits.realise(
-            np.eye(elements, dtype=complex) if chains == elements else _strongest(every, factor, chains)
-        )
-    weights = np.zeros((elements, chains), complex)
-    for chain, own in enumerate(limits.connections(elements, chains).T):
-        weights[own, chain] = _strongest(responses[:, chain % users, own], factor[own], 1)[:, 0] if own.any() else 0
-    return limits.realise(weights)
 
 
 class _Moment(NamedTuple):
@@ -65,18 +40,21 @@ class _Forecast(NamedTuple):
     truths: list[ComplexArray]  # empty until that time has come
 
 
-def _weights(symbols: list[int]) -> RealArray:
-    """Frames differ in length, so each moment counts for the time since the one before. The first fifth is left out."""
+def _weights(symbols: list[int], is_settled: Callable[[IntArray], BoolArray]) -> RealArray:
+    """Frames differ in length, so each steady moment counts for the time since the one before."""
     spans = np.diff(symbols).clip(1) if len(symbols) > 1 else np.ones(1)
     spans = np.append(spans[0], spans)[: len(symbols)]
-    late = spans * (5 * np.cumsum(spans) > spans.sum())
+    late = spans * steady_part(spans, is_settled(np.array(symbols)))
     return late / late.sum()
 
 
 class Rates:
     """Keeps some moments from all over a run, and scores them at its end. `capabilities` has all tracked chains."""
 
-    def __init__(self, capabilities: Capabilities, sounders: list[Sounder]) -> None:
+    def __init__(
+        self, capabilities: Capabilities, sounders: list[Sounder], is_settled: Callable[[IntArray], BoolArray]
+    ) -> None:
+        self._is_settled = is_settled
         self._sounders, values = sounders, sum(int(np.prod(each.shape)) for each in sounders)
         self._capabilities, self._snr = capabilities, capabilities.pilot_amplitude**2
         cap = int(np.clip(_MOST_BYTES // (16 * values), 8, _MOST_MOMENTS))
@@ -115,7 +93,7 @@ class Rates:
         capabilities = self._capabilities
         estimate, truth = (_responses(each, self._sounders) for each in (ours, true))
         others = np.zeros((capabilities.elements, 1)) if factor is None else factor.astype(complex)
-        beams = data_beams(estimate, others, capabilities)
+        beams = data_beams(estimate.swapaxes(0, 1), capabilities, others)
         caught, after = (
             adjoint(beams) @ others,
             capabilities.chain_noise * (factor is not None) * np.eye(beams.shape[1]),
@@ -132,7 +110,7 @@ class Rates:
             *(self._rates(each.channels, each.truths, each.interference) for each in moments), strict=True
         )
         known = [self._rates(each.truths, each.truths, each.interference)[0] for each in moments]
-        weights = _weights([each.symbol for each in moments])
+        weights = _weights([each.symbol for each in moments], self._is_settled)
         rates, rank = weights @ np.array(ours), max(each.interference.shape[1] for each in moments)
         fields = {
             "sinr_db": decibels(2 ** rates.mean() - 1),
@@ -152,7 +130,7 @@ class Rates:
         names = "ahead_nmse_db", "downlink_sum_rate", "held_nmse_db", "held_downlink_sum_rate"
         if not (forecasts := [each for each in self._forecasts.items if each.truths]):
             return dict.fromkeys(names), []
-        weights, values = _weights([each.symbol for each in forecasts]), []
+        weights, values = _weights([each.symbol for each in forecasts], self._is_settled), []
         late, weights = [each for each, weight in zip(forecasts, weights, strict=True) if weight], weights[weights > 0]
         power = weights @ [sum(np.sum(abs(truth) ** 2, dtype=float) for truth in each.truths) for each in late]
         for kind in ("predicted", "held"):

@@ -14,7 +14,8 @@ from drivers.array.geometry import Geometry
 from drivers.support.errors import InputError
 from drivers.support.files import load_npz, read_text
 from drivers.support.writing import replacing, write_text
-from testbed.experiment.loading import as_toml, load_experiment
+from testbed.experiment.handing_on import save_experiment
+from testbed.experiment.loading import load_experiment
 from testbed.report.outcome import Curves, GroupResult, Outcome
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Result(Outcome):
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         write_text(folder / "summary.json", json.dumps(self.summary, indent=2) + "\n")
-        write_text(folder / "experiment.toml", as_toml(self.experiment))
+        save_experiment(self.experiment, folder)
         with replacing(folder / "estimates.npz") as file:
             np.savez(file, **self.arrays())
         if report:

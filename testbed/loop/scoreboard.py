@@ -1,16 +1,22 @@
 """Scoring all tracked groups as their frames are used. Only from here on does the truth matter."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 from typing import Any
+
+import numpy as np
 
 from drivers.array.aperture import Aperture
 from drivers.frontend import Frame
 from drivers.support.errors import require
-from drivers.support.numerics import IntArray, RealArray
+from drivers.support.numerics import ComplexArray, IntArray, RealArray
 from drivers.world.truth import Truth
 from testbed.assembly.estimators import TrackedGroup
+from testbed.estimation.data_beams import data_beams
+from testbed.estimation.presence import Presence
 from testbed.loop.concluding import group_result, user_entries
+from testbed.loop.parts import every_element, parts_of
 from testbed.loop.payload_scoring import PayloadScorer
 from testbed.loop.rates import Rates
 from testbed.loop.scoring import Scorer
@@ -39,7 +45,13 @@ class Scoreboard(Watcher):
         self.members = [
             Member(
                 group,
-                Scorer(group.estimator.shape, session.block, table.max_estimates, aperture),
+                Scorer(
+                    group.estimator.shape,
+                    session.block,
+                    table.max_estimates,
+                    aperture,
+                    Presence(group.name, group.estimator.shape[0], self._capabilities.symbol_rate_hz),
+                ),
                 PayloadScorer(group.pilots, group.estimator.shape[1])
                 if group.pilots and group.pilots.payload
                 else None,
@@ -47,7 +59,44 @@ class Scoreboard(Watcher):
             for group in session.groups
         ]
         served = replace(self._capabilities, chains=session.groups[-1].chains.stop)
-        self._rates = Rates(served, [group.sounder for group in session.groups])
+        self._rates = Rates(served, [group.sounder for group in session.groups], session.is_settled)
+        self._by_hand: list[list[int]] = []  # the first and last symbols of each time that the beams were
+
+    @property
+    def _scores_every_frame(self) -> bool:
+        return bool(self._session.experiment.tracker.probe_share) and self._session.hears_every_element
+
+    def scores_the_error(self, frame: Frame) -> bool:
+        return not frame.by_hand and (frame.probe == "random" or (self._scores_every_frame and not frame.probe))
+
+    def parts_to_measure(self, frame: Frame) -> list[Frame]:
+        whole = self._scores_every_frame and frame.elements is not None
+        return (every_element if whole else parts_of)(frame, self._session.groups)
+
+    def prediction_for(self, index: int, part: Frame) -> ComplexArray:
+        """Pilots measure the channel in the middle of their block, and a response at one instant, its frame's end."""
+        middle = part.start + (min(part.block, len(part.samples)) - 1) / 2
+        return self._session.predicted(
+            index, part.end - 1 if self._session.groups[index].sounder.gives_responses else middle
+        )
+
+    def received(self, frame: Frame, truth: Truth | None) -> None:
+        if frame.by_hand:
+            before = self._session.last_frame
+            self._by_hand += [] if before and before.by_hand else [[frame.start, frame.end]]
+            self._by_hand[-1][1] = frame.end
+        for index, part in enumerate(
+            self.parts_to_measure(frame) if frame.probe or self.scores_the_error(frame) else ()
+        ):
+            heldout, group = self.members[index].scorer.heldout, self._session.groups[index]
+            measured = group.sounder.measure(part, self.prediction_for(index, part)) if part.pilot_found else None
+            if frame.probe == "data":
+                heldout.add_served(frame.start, measured)
+            elif measured or not frame.continuous:  # a stream's block without pilots says nothing
+                heldout.add(frame.start, measured)
+                if self._scores_every_frame:
+                    served = measured and measured.through(data_beams(measured.expected, group.capabilities))
+                    heldout.add_served(frame.start, served)
 
     def used(self, used: Used) -> None:
         frame, truth = used.frame, used.truth if used.truth and self._fits(used.truth) else None
@@ -57,11 +106,21 @@ class Scoreboard(Watcher):
                 turned = own and (own[0], member.group.sounder.turned_onto(estimates.channels, own[1]))
                 member.scorer.add(estimates, turned, align_phase=not self._capabilities.keeps_phase)
                 member.scorer.add_paths(estimates, self._true_directions(truth, index))
+            if frame.by_hand:
+                member.scorer.presence.release()
+            elif not (used.estimates[index] or frame.pilot_found):
+                member.scorer.presence.note_silence()
+                if own:
+                    member.scorer.add_unheard(frame, partial(self._beside_truth, index, frame.end - 1, own[1][-1:]))
             member.scorer.note_beams(member.frame)
             if member.payload:
                 member.payload.add(member.group.estimator.detections(), own, frame.continuous)
         if truth:
             self._note_rates(frame, truth)
+
+    def _beside_truth(self, index: int, symbol: int, truth: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        predicted = self._session.predicted(index, symbol).astype(np.complex64)
+        return predicted, self._session.groups[index].sounder.turned_onto(predicted[None], truth)[0]
 
     def _fits(self, truth: Truth) -> bool:
         return [each.shape[1:] for each in truth.channels] == [each.group.estimator.shape for each in self.members]
@@ -102,11 +161,10 @@ class Scoreboard(Watcher):
 
     def conclude(self) -> tuple[dict[str, GroupResult], dict[str, Any], list[str]]:
         """Return each group's result, the summary's fields that are about all users, and the trackers' warnings."""
-        groups, warnings, start, gap = {}, list[str](), self._session.first_start, self._session.mean_gap
+        groups, warnings = {}, list[str]()
         for each in self.members:
-            groups[each.group.name], own = group_result(
-                each.group, each.scorer, each.payload, self._capabilities, start, gap
-            )
+            result, own = group_result(each.group, each.scorer, each.payload, self._session)
+            groups[each.group.name] = replace(result, by_hand_spans=np.array(self._by_hand) if self._by_hand else None)
             warnings += own
         return groups, self._add_rates(groups), list(dict.fromkeys(warnings))
 
@@ -118,7 +176,7 @@ class Scoreboard(Watcher):
         users = [
             entry
             for member, (name, group) in zip(self.members, groups.items(), strict=True)
-            for entry in user_entries(name, group, member.scorer, self._capabilities)
+            for entry in user_entries(name, group, member.scorer, self._session)
         ]
         for index, entry in enumerate(users):
             entry["sinr_db"] = None if sinrs_db is None else float(sinrs_db[index])

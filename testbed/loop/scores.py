@@ -54,17 +54,18 @@ def by_row(estimate: ComplexArray, truth: ComplexArray, snr: float, align_phase:
     return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
 
 
-def steady_scores(rows: dict[str, RealArray]) -> dict[str, float | None]:
-    """Return the scores over the rows after the first fifth."""
-    late = {name: values[len(values) // 5 :] for name, values in rows.items()}
-    if not late["power"].any():
+def mean_scores(rows: dict[str, RealArray], weights: RealArray) -> dict[str, float | None]:
+    def mean(values: np.ndarray) -> float:
+        return float(np.average(values, axis=0, weights=weights).mean())
+
+    if not (weights @ rows["power"]):
         return dict.fromkeys(SCORES)
     values = (
-        decibels(late["error"].sum() / late["power"].sum()),
-        0 - decibels(late["caught"].mean()),
-        np.mean(late["caught"] > 10**-0.1),
-        late["rate"].mean(),
-        late["known_rate"].mean(),
+        decibels(mean(rows["error"]) / mean(rows["power"])),
+        0 - decibels(mean(rows["caught"])),
+        mean(rows["caught"] > 10**-0.1),
+        mean(rows["rate"]),
+        mean(rows["known_rate"]),
     )
     return dict(zip(SCORES, map(float, values), strict=True))
 

@@ -1,7 +1,7 @@
 """Scoring one group's estimates. Only here, and for payloads, does the truth enter."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,22 +9,25 @@ from drivers.array.aperture import Aperture
 from drivers.frontend import Frame
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, decibels
 from testbed.estimation.estimates import Estimates
-from testbed.loop.history import Binned, Thinned
+from testbed.estimation.presence import Presence
+from testbed.loop.heldout import HeldOut
+from testbed.loop.history import Binned, Sampled, Thinned
 from testbed.loop.path_scoring import PathScorer
-from testbed.loop.scores import squared_error
+from testbed.loop.scores import by_row, squared_error
 from testbed.loop.step import GroupStep, UserStep
 from testbed.report.outcome import Curves
 
 _ESTIMATES_BYTES = 1 << 28
-_SILENT_CAPTURES = 12
+_MOST_UNHEARD = 128
 _RECENT_BLOCKS = 126
 _SHOWN_BLOCKS, _SHOWN_CHAINS = 512, 8
 
 
 class Scorer:
     def __init__(
-        self, shape: tuple[int, int, int], block: int, max_estimates: int, aperture: Aperture | None = None
+        self, shape: tuple[int, int, int], block: int, max_estimates: int, aperture: Aperture | None, presence: Presence
     ) -> None:
+        self.presence, self.heldout = presence, HeldOut(shape[0], block)
         self._shape, self._block, self._aperture = shape, block, aperture
         self.newest: Estimates | None = None
         self._rows = max(min(max_estimates, _ESTIMATES_BYTES // (8 * int(np.prod(shape)))), 2)
@@ -35,14 +38,15 @@ class Scorer:
         self.beam_history: Thinned | None = None  # a few blocks from all over a run that has paths
         self.recent_beams: deque[tuple[int, ComplexArray]] = deque(maxlen=_RECENT_BLOCKS)
         self.user_errors = Thinned(self._rows, shape[:1], block, np.float32)  # predicted
-        self.ever_found = np.zeros(shape[0], bool)
+        # The symbol, the prediction and the truth of some captures in which the tracker heard nothing.
+        self._unheard = Sampled[tuple[int, ComplexArray, ComplexArray]](min(self._rows, _MOST_UNHEARD))
         self._sums, self._missed = Binned(8, block), Binned(2, block)
-        self.tracked = self._silent = 0  # the latter counts captures in a row without a pilot
+        self.tracked = self._unheard_symbols = 0
 
     def add(self, estimates: Estimates, truth: tuple[IntArray, ComplexArray] | None, align_phase: bool) -> None:
         tracked = self.tracked + np.cumsum(estimates.spans, dtype=np.int64)
         self.tracked, self.newest = int(tracked[-1]), estimates
-        self.ever_found |= np.array(estimates.users_found or False)
+        self.presence.note(estimates)
         measured, scored = np.zeros(len(tracked)), np.zeros(len(tracked))
         own = theirs = np.zeros(0, int)
         if truth is not None and truth[1].shape[1:] == estimates.channels.shape[1:]:
@@ -74,6 +78,29 @@ class Scorer:
         if estimates.missed[1]:
             self._missed.add(tracked[-1:], estimates.symbols[-1:], np.array([estimates.missed]))
 
+    def add_unheard(self, frame: Frame, both: Callable[[], tuple[ComplexArray, ComplexArray]]) -> None:
+        """Note a capture without a signal, where the truth is known. `both` gives the prediction and the truth."""
+        self._unheard_symbols += len(frame.samples)
+        if self._unheard.wants_next():
+            self._unheard.items.append((frame.end - 1, *both()))
+
+    def against_truth(self, users: slice, snr: float, align_phase: bool) -> dict[str, np.ndarray]:
+        """Return `by_row`'s figures over all the air time, in order, with each row's symbol and weight."""
+        parts = []
+        if self.truths and (known := np.isfinite((truths := self.truths.kept()[1])[:, 0, 0, 0])).any():
+            (symbols, estimates), own = self.estimates.kept(), slice(None) if known.all() else known
+            parts.append((symbols[own], estimates[own], truths[own], self.tracked))
+        if parts and self._unheard.items:
+            symbols, estimates, truths = map(np.array, zip(*self._unheard.items, strict=True))
+            parts.append((symbols, estimates, truths, self._unheard_symbols))
+        rows = [
+            by_row(ours[:, users], true[:, users], snr, align_phase)
+            | {"symbol": times, "weight": np.full(len(times), span / len(times))}
+            for times, ours, true, span in parts
+        ]
+        joined = {name: np.concatenate([each[name] for each in rows]) for name in (rows[0] if rows else ())}
+        return {name: values[np.argsort(joined["symbol"], kind="stable")] for name, values in joined.items()}
+
     def add_paths(self, estimates: Estimates, truth: tuple[IntArray, RealArray] | None) -> None:
         """Call it after `add`."""
         if estimates.paths is not None:
@@ -84,7 +111,7 @@ class Scorer:
 
     def note_beams(self, frame: Frame) -> None:
         blocks = -(-len(frame.samples) // frame.block)
-        weights, self._silent = frame.weights, 0 if frame.pilot_found or frame.by_hand else self._silent + 1
+        weights = frame.weights
         if self.paths and self._aperture and frame.pilot_found and not frame.by_hand:
             some = weights[0, :, :_SHOWN_CHAINS]
             self.beam_history = self.beam_history or Thinned(_SHOWN_BLOCKS, some.shape, frame.block)
@@ -105,25 +132,25 @@ class Scorer:
         channel = newest.channels[-1].astype(np.complex64)
         predicted_db = float(decibels(newest.errors[-1]))
         azimuths = self.paths.newest_azimuth_deg.tolist() if self.paths else [np.nan] * self._shape[0]
-        errors_db, heard = (
-            decibels(self.user_errors.kept()[1][-1].astype(float)).tolist(),
-            self._silent < _SILENT_CAPTURES,
-        )
-        states: Sequence[bool | None] = newest.users_found or (None,) * len(azimuths)
+        errors_db = decibels(self.user_errors.kept()[1][-1].astype(float)).tolist()
+        states: Sequence[bool | None] = self.presence.found.tolist() if newest.users_found else (None,) * len(azimuths)
         users = tuple(
-            UserStep(found and heard, azimuth if np.isfinite(azimuth) else None, error_db)
+            UserStep(found, azimuth if found and np.isfinite(azimuth) else None, error_db)
             for found, azimuth, error_db in zip(states, azimuths, errors_db, strict=True)
         )
+        power = np.sum(abs(channel) ** 2, dtype=float) / len(channel) + newest.errors[-1]
         return GroupStep(
             int(newest.symbols[-1]),
             channel,
             weights,
             predicted_db,
             true_channel=self._newest_truth,
-            found=newest.found and heard,
+            found=all(states) if newest.users_found else None,
             azimuth_deg=users[0].azimuth_deg,
             predicted_high_db=float(decibels(newest.high_error)),
             users=users,
+            heldout_nmse_db=self.heldout.recent_db,
+            predicted_nmse_db=predicted_db - float(decibels(min(power, 1e300))),
         )
 
     def innovation_db(self) -> float | None:

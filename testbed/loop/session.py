@@ -1,14 +1,17 @@
 """A run's trackers, and the handing of each frame to them. Frames come from a link or from a recording."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from calibration.statistics import Statistics
 from drivers.frontend import Capabilities, Frame
+from drivers.support.numerics import BoolArray, ComplexArray, IntArray
 from drivers.waveform.pilots import Pilots
 from drivers.world.truth import Truth
 from testbed.assembly.estimators import tracked_groups
+from testbed.estimation.estimates import Estimates
 from testbed.experiment.schema import Experiment
 from testbed.loop.parts import parts_of
 from testbed.loop.watching import Used, Watcher
@@ -30,13 +33,16 @@ class Session:
             experiment.tracker.block or 1,
         )
         self.last_frame: Frame | None = None
+        self.started_utc = capabilities.started_utc  # when the air clock read 0
+        self.last_used: Frame | None = None  # the last that was no probe
+        self.resumed_at: list[int] = []  # the symbols at which the trackers began afresh
         self.first_start = self.frames = self.tracked = 0  # the last counts the symbols that gave estimates
-        self._found = [False] * len(self.groups)
+        self._newest: list[Estimates | None] = [None] * len(self.groups)
 
     @property
     def found(self) -> bool:
         """Whether the trackers hold every user."""
-        return all(self._found)
+        return all(each and each.found for each in self._newest)
 
     @property
     def air_s(self) -> float | None:
@@ -50,6 +56,31 @@ class Session:
         if self.last_frame is None or self.capabilities.contiguous:
             return 0
         return max((self.last_frame.start - self.first_start) // max(self.frames - 1, 1) - self.block, 0)
+
+    @property
+    def hears_every_element(self) -> bool:
+        """Whether every frame can score the trackers, so that none need be kept from them."""
+        return self.capabilities.digital or self.experiment.tracker.beams == "full"
+
+    def predicted(self, index: int, symbol: float) -> ComplexArray:
+        """Return a group's channel at a time, as its tracker predicts it or else holds it."""
+        estimator, newest = self.groups[index].estimator, self._newest[index]
+        if newest is None:
+            return np.zeros(estimator.shape, complex)
+        later = estimator.predict(max(symbol - newest.symbols[-1], 0))
+        return newest.channels[-1].astype(complex) if later is None else later
+
+    def is_settled(self, symbols: IntArray) -> BoolArray:
+        """Tell which times are clear of a fresh search. Like the first one, that is given a fifth of the run."""
+        fifth = ((self.last_frame.end if self.last_frame else 0) - self.first_start) / 5
+        since = symbols[:, None] - np.array(self.resumed_at)
+        return ~((since >= 0) & (since < fifth)).any(axis=1)
+
+    def set_clock(self, frame: Frame) -> None:
+        """Note that a frame has just come from the air. A file's came whenever it was recorded."""
+        if self.started_utc is None and not self.experiment.from_file:
+            since = timedelta(seconds=frame.end / (self.capabilities.symbol_rate_hz or np.inf))
+            self.started_utc = (datetime.now(UTC) - since).isoformat(timespec="milliseconds")
 
     def usable(self, frame: Frame) -> bool:
         fits = frame.offsets is None or frame.offsets.shape == (sum(each.sounder.shape[0] for each in self.groups),)
@@ -67,11 +98,15 @@ class Session:
                 pilots.origin = frame.origin
             for group in self.groups:
                 group.estimator.restart()
-        parts = parts_of(frame, self.groups)
+            self._newest = [None] * len(self.groups)
+            self.resumed_at += [frame.start] * bool(before)
+        if frame.probe:
+            return
+        self.last_used, parts = frame, parts_of(frame, self.groups)
         each = [
             [] if frame.by_hand else group.estimator.use(part) for group, part in zip(self.groups, parts, strict=True)
         ]
         self.tracked += sum(int(estimates.spans.sum()) for estimates in each[0])
-        self._found = [bool(own[-1].found) if own else found for own, found in zip(each, self._found, strict=True)]
+        self._newest = [own[-1] if own else older for own, older in zip(each, self._newest, strict=True)]
         for watcher in watchers:
             watcher.used(Used(frame, truth, parts, each))

@@ -25,6 +25,9 @@ class GroupStep:
     azimuth_deg: float | None = field(default=None, kw_only=True)  # of the first user's strongest path
     predicted_high_db: float = field(default=float("nan"), kw_only=True)  # an upper limit of the error
     users: tuple[UserStep, ...] = field(default=(), kw_only=True)
+    # Errors over the channel's power. The first is that of the last few dozen probes, and NaN without any.
+    heldout_nmse_db: float = field(default=float("nan"), kw_only=True)
+    predicted_nmse_db: float = field(default=float("nan"), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

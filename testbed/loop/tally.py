@@ -3,9 +3,11 @@
 from collections import Counter
 from typing import Any
 
+from drivers.frontend import Frame
 from drivers.waveform.pilots import pilots_digest
+from drivers.world.truth import Truth
 from testbed.loop.session import Session
-from testbed.loop.watching import Used, Watcher
+from testbed.loop.watching import Watcher
 from testbed.stream.link import LinkCounts
 
 _COUNT_WARNINGS = {
@@ -49,11 +51,11 @@ class Tally(Watcher):
     def refused(self) -> None:
         self.counts["frames_malformed"] += 1
 
-    def used(self, used: Used) -> None:
-        frame = used.frame
+    def received(self, frame: Frame, truth: Truth | None) -> None:
         self.counts.update(
             frames_received=1,
-            frames_without_pilot=int(not (frame.pilot_found or frame.by_hand)),
+            frames_without_pilot=int(not (frame.pilot_found or frame.by_hand or frame.probe)),
+            probes=int(frame.probe is not None),
             frames_clipped=int(frame.clipped),
             frames_overflowed=int(frame.overflow),
             gaps=int(frame.missed > 0),
@@ -73,15 +75,21 @@ class Tally(Watcher):
         counts |= {"frames_malformed": link.malformed + self.counts["frames_malformed"]}
         counts |= {
             name: self.counts[name]
-            for name in ("frames_without_pilot", "frames_clipped", "frames_overflowed", "gaps", "symbols_missed")
+            for name in (
+                "frames_without_pilot",
+                "frames_clipped",
+                "frames_overflowed",
+                "gaps",
+                "symbols_missed",
+                "probes",
+            )
         }
         return counts
 
     def sentences(self, link: LinkCounts, seconds: float) -> list[str]:
         """Return the warnings about the whole run's frames."""
         session, counts, table = self._session, self.totals(link), self._session.experiment.tracker
-        # An emitter that sends no pilot pauses as it likes, and a file says why it leaves packets out.
-        counts["frames_without_pilot"] *= self._source not in ("tone", "unknown", "wifi", "csi")
+        counts["frames_without_pilot"] *= not session.experiment.pauses
         said = [sentence.format(counts[name]) for name, sentence in _COUNT_WARNINGS.items() if counts[name]]
         if link.cut_short and table.symbols:
             said.append(f"{link.cut_short} {session.tracked} of the {table.symbols} symbols asked for were tracked.")
@@ -89,7 +97,7 @@ class Tally(Watcher):
             said.append(f"{link.cut_short} {session.air_s:.4g} s of the {table.duration_s:g} s were tracked.")
         capabilities = session.capabilities
         rate = (capabilities.symbol_rate_hz or 0) * (capabilities.real_time and capabilities.contiguous and link.live)
-        if seconds > 1 and session.tracked < 0.8 * rate * seconds:
+        if seconds > 1 and session.tracked + counts["probes"] * session.block < 0.8 * rate * seconds:
             said.append(
                 f"The tracker fell behind the radio: {session.tracked / seconds:,.0f} of {rate:,.0f} symbols a second. "
                 + ("Lengthen" if session.experiment.follows else "Set tracker.cycle = true, or lengthen")

@@ -26,7 +26,7 @@ class Watcher:
         """A frame held NaN, or did not fit the run."""
 
     def received(self, frame: Frame, truth: Truth | None) -> None:
-        """The trackers are about to use this frame."""
+        """The trackers are about to use this frame, unless it is a probe."""
 
     def used(self, used: Used) -> None:
         pass

@@ -7,6 +7,7 @@ import numpy as np
 
 from drivers.description import describe, described
 from drivers.frontend import Capabilities
+from testbed.experiment.handing_on import INPUTS
 
 RECORDING_VERSION = 1
 META, DATA, JOURNAL, ARRAYS, STATISTICS = RECORDING_FILES = (
@@ -16,9 +17,9 @@ META, DATA, JOURNAL, ARRAYS, STATISTICS = RECORDING_FILES = (
     "recording.arrays",
     "recording.statistics.npz",
 )
-RUN_FILES = ("summary.json", "experiment.toml", "estimates.npz", "report.html", *RECORDING_FILES)
+RUN_FILES = ("summary.json", "experiment.toml", "estimates.npz", "report.html", INPUTS, *RECORDING_FILES)
 FRAME_FIELDS = ("sequence", "start", "block", "continuous", "pilot_found", "clipped", "overflow", "missed")
-OPTIONAL_FIELDS = ("origin", "notes", "clock_offset_ppm", "by_hand")  # left out where they are empty
+OPTIONAL_FIELDS = ("origin", "notes", "clock_offset_ppm", "by_hand", "probe")  # left out where they are empty
 Place = dict[str, Any]  # of an array in the arrays' file
 _OF_THE_RADIO = "longest_dwell", "transmits", "samples_per_symbol"  # a replay is not bound by these
 

@@ -153,6 +153,7 @@ class ReplayedAir:
                 block=schedule.block,
                 elements=own,
                 reference=known,
+                probe=None,
             )
 
         if first.continuous and len(elements) > schedule.symbols:

@@ -7,6 +7,8 @@ wherever the writing stops, everything that the journal lists is there.
 import hashlib
 import json
 import time
+from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from drivers.frontend import Frame
 from drivers.support.errors import RadioError
 from drivers.support.writing import write_all, write_text
 from drivers.world.truth import Truth
-from testbed.experiment.loading import as_toml
+from testbed.experiment.handing_on import save_experiment
 from testbed.loop.results import versions
 from testbed.loop.session import Session
 from testbed.loop.watching import Watcher
@@ -49,9 +51,7 @@ class Recorder:
         self._interference: tuple[np.ndarray, dict[str, Any]] | None = None
         self._meta_due = 0.0
         try:
-            write_text(
-                folder / "experiment.toml", as_toml(session.experiment.model_copy(update={"versions": versions()}))
-            )
+            save_experiment(session.experiment.model_copy(update={"versions": versions()}), folder)
             if session.statistics:
                 Calibration.measured_on(session.capabilities, statistics=session.statistics).save(folder / STATISTICS)
             self._data, self._arrays, self._journal = (
@@ -102,8 +102,7 @@ class Recorder:
         return place
 
     def _describe(self, frame: Frame, channels: int) -> dict[str, Any]:
-        capabilities = self._session.capabilities
-
+        capabilities = replace(self._session.capabilities, started_utc=self._session.started_utc)
         fields = {
             "core:datatype": "cf32_le",
             "core:version": "1.2.0",
@@ -126,6 +125,10 @@ class Recorder:
     def _capture(self, frame: Frame) -> dict[str, Any]:
         capture: dict[str, Any] = {"core:sample_start": self._rows, "core:global_index": int(frame.start)}
         geometry = self._session.capabilities.geometry
+        started, rate_hz = self._session.started_utc, self._session.capabilities.symbol_rate_hz
+        if started and rate_hz:
+            taken = datetime.fromisoformat(started) + timedelta(seconds=frame.start / rate_hz)
+            capture["core:datetime"] = f"{taken:%Y-%m-%dT%H:%M:%S.%f}Z"
         if geometry:
             capture["core:frequency"] = geometry.carrier_hz
         if not self._captures:  # once is enough: a kit's run has a capture for every frame

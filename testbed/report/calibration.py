@@ -10,6 +10,7 @@ from calibration.store import Calibration, fading_fields
 from drivers.array.errors import ArrayErrors
 from drivers.array.geometry import Geometry
 from drivers.support.numerics import decibels
+from testbed.report.account import Account
 from testbed.report.page import BLUE, GREY, RED, html_page, new_figure
 from testbed.report.summary import field_rows
 
@@ -83,6 +84,5 @@ def calibration_figures(calibration: Calibration) -> dict[str, Figure]:
 
 
 def calibration_report(calibration: Calibration, title: str) -> str:
-    return html_page(
-        title, field_rows(calibration_fields(calibration)), calibration.warnings, calibration_figures(calibration)
-    )
+    account = Account(notes=list(calibration.warnings), details=field_rows(calibration_fields(calibration)))
+    return html_page(title, account, calibration_figures(calibration))

@@ -51,6 +51,13 @@ class GroupResult:
     user_predicted_mse: RealArray | None = None  # (rows, users)
     path_delay_s: RealArray | None = None
     subcarriers_hz: RealArray | None = None  # with these, a channel's taps are the inverse DFT of its response
+    lost_spans: IntArray | None = None  # a row for each loss: the user, and the first and last symbol
+    by_hand_spans: IntArray | None = None  # the first and last symbol of each time that the beams were steered
+    # Sums over the probes in bins of the air time, (bins, users). Over many bins, their ratio is the held-out error.
+    heldout_symbol: IntArray | None = None
+    heldout_error: RealArray | None = None
+    heldout_power: RealArray | None = None
+    heldout_stretches: RealArray | None = None  # all users' sums behind the interval; loop/heldout.py names the columns
     # The moments behind the sum rate. What all groups share is with the first.
     rate_symbol: IntArray | None = None
     rate_channel: ComplexArray | None = None

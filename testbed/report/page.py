@@ -14,16 +14,20 @@ from matplotlib.figure import Figure
 from drivers.support.errors import require
 from drivers.support.writing import write_bytes
 from testbed.experiment.schema import Group
+from testbed.report.account import Account
 
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#444444"
 PAGE_INCHES = 9.0
 _FOLDERS = re.compile(r"""(?<![^\s"'(=])(?:[A-Za-z]:)?[/\\](?:[^\s/\\"]+[/\\])+""")
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-td, li, h1 { overflow-wrap: anywhere }
-td, th { padding: .15rem 1.5rem .15rem 0; text-align: left; border-bottom: 1px solid #eee } th { font-weight: 500 }
-table { border-collapse: collapse } img { max-width: 100%; display: block; margin: 1.5rem 0 }
-li { background: #fff4e0; margin: .3rem 0; padding: .3rem .6rem } ul { list-style: none; padding: 0 }
+h1 { font-size: 1.3rem } h2, summary { font-size: 1rem; font-weight: 600 } td, li, h1, p { overflow-wrap: anywhere }
+td, th { padding: .2rem 1.2rem .2rem 0; text-align: left; vertical-align: top; border-bottom: 1px solid #eee }
+th { font-weight: 600 } table { border-collapse: collapse } img { max-width: 100%; display: block; margin: 1.5rem 0 }
+.verdict { font-size: 1.1rem; border-left: 5px solid #009e73; padding: .1rem 1rem; margin: 1rem 0 }
+.troubled { border-color: #d55e00 } .verdict p { margin: .3rem 0 } small, .legend { color: #555 }
+small { display: block }
+.wide { overflow-x: auto; margin: 1rem 0 } .wide td { overflow-wrap: normal } details { margin: 1rem 0 }
 pre { background: #f6f6f6; padding: 1rem; overflow: auto }
 """
 
@@ -95,31 +99,43 @@ def _shareable(text: str) -> str:
     return escape(_FOLDERS.sub("", text))
 
 
-def html_page(
-    title: str,
-    rows: Iterable[tuple[str, str]],
-    warnings: Iterable[str],
-    figures: Mapping[str, Figure],
-    listing: str = "",
-) -> str:
+def _table(rows: Iterable[str]) -> str:
+    return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
+
+def _cells(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{_shareable(text)}</{tag}>" for text in texts)
+
+
+def html_page(title: str, account: Account, figures: Mapping[str, Figure], listing: str = "") -> str:
     """Return one self-contained page. Every text is escaped."""
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<h1>{escape(title)}</h1><ul>",
+        f"<h1>{escape(title)}</h1>",
     ]
-    parts += [f"<li>{_shareable(warning)}</li>" for warning in warnings]
-    parts += [
-        "</ul><table>",
-        *(f"<tr><th>{escape(name)}</th><td>{_shareable(value)}</td></tr>" for name, value in rows),
-        "</table>",
-    ]
+    details = _table(_cells("th", [name]) + _cells("td", [value]) for name, value in account.details)
+    if account.verdict:
+        parts.append(f'<div class="verdict{" troubled" * account.troubled}">{_cells("p", account.verdict)}</div>')
+        parts.append(
+            _table(
+                f"{_cells('th', [name])}<td>{_shareable(value)}{_cells('small', [meaning])}</td>"
+                for name, value, meaning in account.figures
+            )
+        )
+    if account.table:
+        rows = _table(_cells("td" if number else "th", row) for number, row in enumerate(account.table))
+        parts.append(f'<div class="wide">{rows}</div><p class="legend">{escape(account.legend)}</p>')
+    parts += [f"<h2>Notes</h2><ul>{_cells('li', account.notes)}</ul>"] * bool(account.notes)
+    parts += [details] * (not account.verdict)
     for name, figure in figures.items():
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=110, pil_kwargs={"compress_level": 3})
         parts.append(
             f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
         )
+    if account.verdict and account.details:
+        parts.append(f"<details><summary>All figures</summary>{details}</details>")
     if listing:
         parts.append(f"<details><summary>The experiment</summary><pre>{escape(listing)}</pre></details>")
     return "\n".join([*parts, "</html>\n"])

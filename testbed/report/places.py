@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from drivers.support.numerics import RealArray
 from drivers.waveform.subcarriers import as_response
 from testbed.estimation.estimator import user_names
 from testbed.report.outcome import GroupResult, Outcome
@@ -77,6 +78,17 @@ def delays_figure(result: Outcome, name: str, group: GroupResult, width: float) 
     figure.colorbar(mesh, ax=panels, label="power (dB)")
     if panels[0].lines:
         _legend_below(figure, width)
+    return figure
+
+
+def logged_figure(name: str, times_s: RealArray, bearings_deg: RealArray, logged_deg: RealArray) -> Figure:
+    figure, (both, apart) = new_figure(2, 1, 5, sharex=True, height_ratios=(2, 1))
+    both.plot(times_s, bearings_deg, ".", color=BLUE, ms=3, label="bearing")
+    both.plot(times_s, logged_deg, color=ORANGE, label="log")
+    apart.plot(times_s, (bearings_deg - logged_deg + 180) % 360 - 180, ".", color=BLUE, ms=3)
+    both.set(title=f"Where {plain(name)} is", ylabel="azimuth (degrees)")
+    apart.set(xlabel="air time (s)", ylabel="bearing less log (degrees)")
+    _legend_below(figure, PAGE_INCHES)
     return figure
 
 

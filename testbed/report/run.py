@@ -11,6 +11,7 @@ from matplotlib.ticker import MultipleLocator
 
 from drivers.support.numerics import RealArray, decibels
 from testbed.experiment.loading import as_toml, named_paths, with_paths
+from testbed.report.account import Account
 from testbed.report.outcome import GroupResult, Outcome
 from testbed.report.page import (
     BLUE,
@@ -162,8 +163,7 @@ def run_report(result: Outcome) -> str:
         warnings = [each.replace(f"{folder}{os.sep}", "") for each in warnings]
     return html_page(
         title,
-        summary_rows(summary),
-        warnings,
+        Account(notes=warnings, details=summary_rows(summary)),
         run_figures(result),
         as_toml(with_paths(experiment, lambda path: Path(path.name))),
     )

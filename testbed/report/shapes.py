@@ -1,10 +1,22 @@
 """The curves that the report and the live page both draw."""
 
+import colorsys
+
 import numpy as np
 
 from drivers.array.geometry import Geometry
 from drivers.support.numerics import ComplexArray, RealArray, adjoint, decibels
 from drivers.waveform.subcarriers import Subcarriers
+from testbed.report.outcome import GroupResult
+
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a5195", "#8c6d31")
+
+
+def colour_of(number: int) -> str:
+    """Return a user's or a tracker's own colour. The first few can be told apart with any colour vision."""
+    if number < len(_COLOURS):
+        return _COLOURS[number]
+    return "#" + bytes(round(255 * each) for each in colorsys.hls_to_rgb(0.382 * number % 1, 0.42, 0.7)).hex()
 
 
 def beam_patterns(geometry: Geometry | None, weights: ComplexArray, azimuth_deg: RealArray) -> RealArray:
@@ -21,6 +33,24 @@ def thinned(times: RealArray, values: RealArray, points: int) -> tuple[RealArray
     counted = np.add.reduceat(np.isfinite(values), edges, dtype=int)
     means = np.add.reduceat(np.nan_to_num(values), edges) / np.where(counted, counted, np.nan)
     return times[np.append(edges[1:], 0) - 1], means
+
+
+def heldout_curve(group: GroupResult, users: slice = slice(None)) -> tuple[RealArray, RealArray]:
+    """Return the held-out error over stretches with enough probes to draw. It is NaN where noise hides it."""
+    return probed_curve(group.heldout_symbol, group.heldout_error, group.heldout_power, users)
+
+
+def probed_curve(
+    symbols: RealArray | None, errors: RealArray | None, powers: RealArray | None, users: slice = slice(None)
+) -> tuple[RealArray, RealArray]:
+    if symbols is None or errors is None or powers is None:
+        return np.zeros(0), np.zeros(0)
+    points = int(np.clip(len(symbols) // 8, 1, 40))
+    times, error, power = (
+        thinned(symbols, each, points)[1]
+        for each in (1.0 * symbols, errors[:, users].sum(axis=1), powers[:, users].sum(axis=1))
+    )
+    return times, np.where((error > 0) & (power > 0), error / power.clip(1e-300), np.nan)
 
 
 def beam_directions(geometry: Geometry, weights: ComplexArray) -> RealArray:

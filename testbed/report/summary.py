@@ -50,7 +50,6 @@ def _following(summary: dict[str, Any], one_user: bool) -> str:
     seconds = summary.get("acquired_s")
     when = f"at symbol {summary['acquired_at']:,}" if seconds is None else f"after {seconds:.3g} s"
     text = f"found {when}, lost {_counted(summary['times_lost'], 'time')}"
-    text += f", {_counted(summary['paths'], 'path')} at the end"
     if one_user and summary.get("azimuth_deg") is not None:
         text += f", the strongest at {summary['azimuth_deg']:.1f}° ± {summary['azimuth_std_deg']:.2g}°"
     error = summary.get("direction_error_deg")

@@ -28,6 +28,7 @@ class Recording:
     positions_m: RealArray | None = None
     warnings: list[str] = field(default_factory=list)
     began_s: float | None = None  # by the clock of the program that wrote it
+    started_utc: str | None = None
     first_element: int = 0  # of a larger array, of which this file holds a part
     packets: bool = False  # its gaps lie between packets, whose times it does not give
     close: Callable[[], None] = lambda: None
@@ -107,6 +108,7 @@ def retuned(name: object, row: int, before_hz: float, after_hz: float) -> str:
 class RecordingSource(IqSource):
     def __init__(self, recording: Recording) -> None:
         self._recording, self.channels, self._row = recording, recording.channels, 0
+        self.started_utc = recording.started_utc
         self.sample_rate_hz, self.carrier_hz = recording.sample_rate_hz, recording.carrier_hz
         self.positions_m, self.length, self.warnings = recording.positions_m, recording.samples, recording.warnings
         self.packets = recording.packets

@@ -12,7 +12,9 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from shutil import copyfileobj
 from typing import Any
@@ -242,6 +244,10 @@ def _segments(whole: Recording, captures: list[Any], fields: Any, name: str) -> 
             break
         whole.carrier_hz = whole.carrier_hz or frequency
         whole.positions_m = _positions(capture) if whole.positions_m is None else whole.positions_m
+        with suppress(KeyError, TypeError, ValueError):
+            taken = datetime.fromisoformat(capture["core:datetime"])
+            began = taken.replace(tzinfo=taken.tzinfo or UTC).astimezone(UTC).isoformat()
+            whole.started_utc = whole.started_utc if pieces else began
         pieces.append(Piece(_turned(whole, first, capture.get("spatial:phase_offset", 0)), end - first, lost))
         lost = 0
     if not pieces:

@@ -1,7 +1,5 @@
 """The paths as they are reported, with the strongest one's direction held to the estimated channel."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from drivers.support.numerics import ComplexArray, RealArray, decibels
@@ -9,12 +7,10 @@ from testbed.estimation.following.paths import Paths
 from testbed.estimation.following.user import User
 from testbed.estimation.grid import Grid
 from testbed.estimation.wavefronts import Wavefronts
+from testbed.estimation.waves import LEAST_SHARE, Wave, fit_wave, strongest_waves, visible
 
 DELAY, COSINES = 3, 4  # columns of a path's row
-_LEAST_SHARE = 0.5  # of the power that a wave must hold to be taken for the strongest
-_BETWEEN_DIRECTIONS = 0.6  # of a wave's power is caught on the grid at the least
-_MOST_LOBES, _MOST_RIVALS, _MOST_HELD = 3, 8, 6
-_MOST_STEPS, _SETTLED = 6, 0.02  # radians rms across the aperture
+_MOST_RIVALS, _MOST_HELD = 8, 6
 _LEAST_EVIDENCE = 6.0  # a power over its variance: 3.5 standard deviations
 _RESOLVING_STEPS = 34  # over which Doppler shifts are compared at the least
 _RESOLVING_SHARE = 1 / 8  # of a path's age, if that is longer, since an old path's shift is better known
@@ -42,51 +38,7 @@ def path_rows(user: User, states: RealArray, most: int) -> RealArray:
     return rows
 
 
-class _Wave(NamedTuple):
-    shape: RealArray
-    vector: ComplexArray
-    power: float
-    scatter: float  # the power that it leaves unexplained, in each other dimension
-    readers: ComplexArray  # the imaginary part of readers @ error is how far an error of the estimate moves the cosines
-
-
-def _fit_wave(fronts: Wavefronts, grid: Grid, shape: RealArray, estimate: ComplexArray) -> _Wave:
-    """Climb from a shape to the nearest direction that fits best, by Gauss-Newton steps on the cosines."""
-    shape, scales, moved = shape.copy(), fronts.scales[1:], np.inf
-    gradients = fronts.phase_gradients(shape)[1:]
-    gradients = gradients - gradients.mean(axis=1, keepdims=True)
-    slopes = np.linalg.solve(gradients @ gradients.T / len(estimate), gradients)
-    for steps_left in range(_MOST_STEPS, -1, -1):
-        if last := not steps_left or moved < _SETTLED:
-            shape[1:] = _visible(grid.nearest_lobe(shape[1:]))
-        vector = fronts.vectors(shape)
-        gain = np.vdot(vector, estimate) + 1e-150
-        readers = slopes * vector.conj() / gain
-        if last:
-            break
-        step = (readers @ estimate).imag.clip(-scales / 2, scales / 2)
-        shape[1:], moved = shape[1:] + step, abs(step / scales).max()
-    unexplained = np.sum(abs(estimate - gain * vector) ** 2)
-    return _Wave(shape, vector, abs(gain) ** 2, unexplained / max(len(estimate) - 1.5, 0.5), readers)
-
-
-def _visible(cosines: RealArray) -> RealArray:
-    return cosines / np.maximum(np.linalg.norm(cosines, axis=-1, keepdims=True), 1)
-
-
-def _strongest_waves(fronts: Wavefronts, grid: Grid, estimate: ComplexArray) -> list[_Wave]:
-    """Fit each lobe over the whole field that may be the best one, and return the waves, strongest first."""
-    caught, starts = abs(grid.responses(estimate.conj())) ** 2, list[RealArray]()
-    least = _BETWEEN_DIRECTIONS * caught.max()
-    if least < _LEAST_SHARE * _BETWEEN_DIRECTIONS * np.vdot(estimate, estimate).real:  # it may be a near source
-        starts.append(fronts.best_wave(grid, estimate)[0])
-    while caught.max() >= least > 0 and len(starts) < _MOST_LOBES:
-        starts.append(np.append(0, cosines := grid.cosines[caught.argmax()]))
-        caught[(abs(grid.cosines - cosines) < 1.5 * grid.steps).all(axis=1)] = 0
-    return sorted((_fit_wave(fronts, grid, each, estimate) for each in starts), key=lambda wave: -wave.power)
-
-
-def _rival(wave: _Wave, user: User, mix: ComplexArray, grid: Grid) -> RealArray | None:
+def _rival(wave: Wave, user: User, mix: ComplexArray, grid: Grid) -> RealArray | None:
     """Return a direction outside the wave's own lobe that could stand in for it, given the estimate's error.
 
     The part of the wave that a rival lacks must stand clear of the error in that part. Scatter counts as error as far
@@ -97,7 +49,7 @@ def _rival(wave: _Wave, user: User, mix: ComplexArray, grid: Grid) -> RealArray 
     overlaps = abs(grid.responses(wave.vector.conj())) * (abs(grid.cosines - cosines) > 2 * grid.steps).any(axis=1)
     likest = np.argsort(-overlaps)[: min(_MOST_RIVALS, np.count_nonzero(overlaps))]
     # A grating lobe within the field is no rival, but a property of the array, which has a warning of its own.
-    others = np.vstack([_visible(beyond[np.linalg.norm(beyond, axis=1) > 1]), grid.cosines[likest]])
+    others = np.vstack([visible(beyond[np.linalg.norm(beyond, axis=1) > 1]), grid.cosines[likest]])
     others = others[(abs(grid.nearest_lobe(others) - others) < 1e-6).all(axis=1)]
     others = others[(abs(others - cosines) > fronts.scales[1:]).any(axis=1)]
     if not len(others):
@@ -111,14 +63,14 @@ def _rival(wave: _Wave, user: User, mix: ComplexArray, grid: Grid) -> RealArray 
     return others[evidence.argmin()] if evidence.min() < _LEAST_EVIDENCE else None
 
 
-def _best_waves(fronts: Wavefronts, grid: Grid, estimate: ComplexArray, start: RealArray | None) -> list[_Wave]:
+def _best_waves(fronts: Wavefronts, grid: Grid, estimate: ComplexArray, start: RealArray | None) -> list[Wave]:
     """A wave that holds most of the estimate is its best one, with no search, unless the fit had far to climb."""
     if start is not None:
-        wave = _fit_wave(fronts, grid, start, estimate)
+        wave = fit_wave(fronts, grid, start, estimate)
         near = (abs(wave.shape - start)[1:] < fronts.scales[1:] / 2).all()
-        if near and wave.power > _LEAST_SHARE * np.vdot(estimate, estimate).real:
+        if near and wave.power > LEAST_SHARE * np.vdot(estimate, estimate).real:
             return [wave]
-    return _strongest_waves(fronts, grid, estimate)
+    return strongest_waves(fronts, grid, estimate)
 
 
 def _resolved_echoes(paths: Paths, states: RealArray, first: int, step: float) -> ComplexArray:
@@ -176,8 +128,8 @@ class Bearing:
             # Echoes bend the best wave of the whole. Without those that the filter has resolved, the fit is closer.
             own = paths.profiles[:, first].conj() / (np.linalg.norm(paths.profiles[:, first]) + 1e-150)
             alone = own @ (channel - _resolved_echoes(paths, states, first, step) * gains)
-            closer = _fit_wave(fronts, grid, start, alone)
-            if closer.power > _LEAST_SHARE * wave.power and closer.scatter / closer.power < wave.scatter / wave.power:
+            closer = fit_wave(fronts, grid, start, alone)
+            if closer.power > LEAST_SHARE * wave.power and closer.scatter / closer.power < wave.scatter / wave.power:
                 wave, mix, delay = closer, own, paths.delays(states)[first]
         # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
         variances = user.error_along(wave.readers, mix) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
@@ -186,7 +138,7 @@ class Bearing:
         )
         doppler = np.angle(soon * now.conj()) / (step / 8)
         best = np.array([decibels(wave.power), doppler, np.sqrt(variances.mean() / 2), delay, *wave.shape[1:]])
-        held = start[1:] if start is not None and sizes.max() ** 2 > _LEAST_SHARE**2 * wave.power else np.nan
+        held = start[1:] if start is not None and sizes.max() ** 2 > LEAST_SHARE**2 * wave.power else np.nan
         self._write(rows, best, held, fronts.scales[1:])
         self._last = best, _rival(wave, user, mix, grid)
         return self._last[1]

@@ -54,7 +54,7 @@ class Model:
         self.steering = Steering(connections, subarrays, self._free_phase, self._cells, parameters)
         self.elements = ElementGains(np.asarray(connections.any(axis=1)))
         self.health, self.speed = (
-            Health(name, users, capabilities.symbol_rate_hz, parameters.found_snr),
+            Health(name, users, parameters.found_snr),
             SpeedWatch(parameters.most_turn),
         )
         self._interference: Interference | None = None
@@ -185,12 +185,7 @@ class Model:
         delays_s, errors = self._in_units(paths), np.full(blocks, self.health.errors.mean())
         rows = sounding.ends, sounding.spans, expanded, errors, energies, dimensions, np.delete(paths, DELAY, axis=3)
         noise = look_noise * float(np.mean([len(user.basis) for user in self.users]))
-        estimates = self.health.added_to(Estimates(*rows, path_delays_s=delays_s), self.steering.ratios, noise)
-        overlaps = np.array([self.steering.overlaps(own[-1:])[0] for own in channels])
-        self.health.note_interference(
-            self.steering.ratios.max(initial=0) * noise, overlaps, self._repeats.repeats, symbols
-        )
-        return estimates
+        return self.health.added_to(Estimates(*rows, path_delays_s=delays_s), self.steering.ratios, noise)
 
     def _follow(
         self, index: int, looks: Looks, places: IntArray | None, now: Conditions, paths: RealArray, energies: RealArray
@@ -235,7 +230,7 @@ class Model:
             if self._repeats.repeats and len(user.paths):
                 user.dissolve(self._leaks(user.paths), now)
             error = user.predicted_error(self.health.nis, now).plus(elements.error * user.power)
-            self.health.judge(index, user.power, error, now.look_noise * len(user.basis), symbol)
+            self.health.judge(index, user.power, error, now.look_noise * len(user.basis))
             self._give_bearings(index, paths[:, index], symbol, now)
         strongest_user, error = max(zip(self.users, self.health.errors, strict=True), key=lambda each: each[0].power)
         if self._directions and elements.adopt_unknown_phases(strongest_user, error, self._directions, len(paths)):

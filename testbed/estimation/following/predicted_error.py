@@ -12,8 +12,6 @@ _MARGIN = 1.4  # of the upper limit over the undiscounted error, for what the mo
 _UNSEEN = 10.0  # times its error that a channel may be stronger than its estimate, as when the user is barely held
 _STEADY_LOOKS, _FADING_LOOKS = 100, 2  # that the filter can add up in an interferer's direction
 _QUIET_RATIO = 2.0  # of an eigenvalue of the interference over the floor, up to which it hides nothing
-_MOST_RISK = 5.0  # over the upper limit; in drawn scenes beyond it, half of the predictions were over 3 dB too low
-_LEAST_HIDDEN = 0.05  # of the user's power; its own distortion looks like a weak interferer in its very direction
 
 
 class PredictedError(NamedTuple):
@@ -56,13 +54,3 @@ def upper_limit(error: PredictedError, power: float, ratios: RealArray, noise: f
 
     unseen = _UNSEEN * min(error.likely, 1e30)
     return _MARGIN * error.undiscounted + hidden(power, _STEADY_LOOKS) + hidden(unseen, _FADING_LOOKS)
-
-
-def may_exceed(limit: float, power: float, overlap: float, loudest: float) -> bool:
-    """Tell whether an interferer is so near a user, and so strong, that the upper limit cannot be trusted.
-
-    The limit allows for an average share of the channel under it. `overlap` is the share of the estimate's power that
-    nulling the interference removes. The more is seen there, the more is likely to be hidden. `loudest` is the
-    noise of one look at the strongest interferer.
-    """
-    return bool(loudest > _LEAST_HIDDEN * power and overlap * loudest > _MOST_RISK * (1 - overlap) * limit)
