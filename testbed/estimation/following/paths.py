@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from drivers.array.aperture import Aperture
 from drivers.support.numerics import BoolArray, ComplexArray, RealArray
 from drivers.waveform.basis import Basis
 from testbed.estimation.following.process_noise import ProcessNoise
@@ -38,6 +39,7 @@ _BY_STATE = np.array(
         [3e-14, 3e-11, 6e-5, 0],  # the Doppler shift's rate
     ]
 )
+_MOST_POWER = 2.0  # of a path, over the whole channel's
 _DEATH_SNR = 3.7  # a path's power over its variance, under which it is given back to the diffuse part
 
 
@@ -53,9 +55,9 @@ class NewPath:
 
 
 class Paths:
-    def __init__(self, offsets: RealArray, basis: Basis, free_phase: bool = False) -> None:
-        self.basis, self.wavefronts = basis, Wavefronts(offsets)
-        self.dimensions = dimensions = offsets.shape[1]
+    def __init__(self, aperture: Aperture, basis: Basis, free_phase: bool = False) -> None:
+        self.basis, self.wavefronts = basis, Wavefronts(aperture)
+        self.dimensions = dimensions = aperture.dimensions
         self._outputs, self.width, self._doppler = 4 + dimensions, 7 + 2 * dimensions, 5 + dimensions
         # The transition exp(A t) is the series I + A t + A² t² / 2, and the noise's integral a polynomial in t too.
         rates = np.zeros((self.width, self.width))
@@ -76,6 +78,7 @@ class Paths:
         self._noise = ProcessNoise(self.width)
         self.states, self.covariance = np.zeros((0, self.width)), np.zeros((0, 0))
         self.powers, self.ages = np.zeros((2, 0))
+        self._peak = 0.0  # of the whole estimate's power, slowly forgotten
         self._profiles = self.basis.signatures(np.zeros(0))
 
     def __len__(self) -> int:
@@ -254,7 +257,12 @@ class Paths:
         self.powers += min(blocks / _POWER_MEMORY, 1) * (self.states[:, _AMPLITUDE] ** 2 - self.powers)
         self.ages += blocks
 
-    def lost(self) -> BoolArray:
-        """Return which paths have sunk into their own error, or are too uncertain to be linearised."""
-        faint = self.states[:, _AMPLITUDE] ** 2 < _DEATH_SNR * self.variances[:, _AMPLITUDE]
-        return faint | (self.variances > self._scales**2)[:, _PHASE : self._outputs].any(axis=1)
+    def lost(self, power: float) -> BoolArray:
+        """Return which paths have sunk into their error, cancel each other, or are too uncertain to be linearised.
+
+        `power` is the whole estimate's. No true path is far stronger than that has lately been.
+        """
+        squares, self._peak = self.states[:, _AMPLITUDE] ** 2, max(power, self._peak * (1 - 1 / _POWER_MEMORY))
+        faint = squares < _DEATH_SNR * self.variances[:, _AMPLITUDE]
+        cancelling = (squares > self._peak / _MOST_POWER) & (squares > self._peak * _MOST_POWER).any()
+        return faint | cancelling | (self.variances > self._scales**2)[:, _PHASE : self._outputs].any(axis=1)

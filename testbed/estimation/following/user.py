@@ -48,7 +48,7 @@ class User:
             pace,
             _MOST_BLOCKS,
         )
-        self.paths = Paths((directions or cells).aperture.offsets, basis, free_phase)
+        self.paths = Paths((directions or cells).aperture, basis, free_phase)
         self.diffuse = Diffuse(cells, len(basis), parameters.group_cells, pace)
         self.filter = Filter(self.paths, self.diffuse, free_phase)
         self._search = (
@@ -135,7 +135,7 @@ class User:
         self.path_error, self.cell_errors = self.path_error_at(ahead), self.diffuse.channel_errors(ahead)
         paths, before = self.paths, self.paths.states
         most = min(self._most_paths, max(paths.wavefronts.elements // 2, 2))
-        self.dissolve(paths.lost(), now)
+        self.dissolve(paths.lost(self.power), now)
         weakest = 2 * paths.powers.min() if len(paths) >= most > 0 else 0
         search = self._search
         for found in search.new_paths(self.filter.time, now.step, weakest, now.interferers) if search else []:
@@ -147,9 +147,11 @@ class User:
         self.path_doubt = self.path_error if paths.states is before else self.path_error_at(ahead)
 
     def dissolve(self, gone: BoolArray, now: Conditions) -> None:
+        """Paths that go together may cancel each other, so the cells are given their sum."""
         if gone.any():
-            for index in np.flatnonzero(gone).tolist():
-                self.diffuse.add(self.paths.wave(index), self.paths.dopplers(self.paths.states)[index], now.look_noise)
+            wave = np.sum([self.paths.wave(index) for index in np.flatnonzero(gone).tolist()], axis=0)
+            doppler = self.paths.dopplers(self.paths.states)[np.argmax(self.paths.powers * gone)]
+            self.diffuse.add(wave, doppler, now.look_noise)
             self.paths.keep(~gone)
 
     def path_error_at(self, ahead: float) -> ComplexArray:
