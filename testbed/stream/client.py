@@ -25,7 +25,14 @@ _OPENING_S = 180.0  # a kit's start-up check, or a Kraken's calibration
 _RESUME_S = 2.0
 _PING_S = 0.2
 _TRUTH_S = 2.0
-_ERRORS: dict[str, type[TestbedError]] = {"input": InputError, "ended": EndOfStream}
+_SUSPENDED_S = 2.0  # by which a wait may overrun before this process is taken to have been stopped
+
+
+class _Released(RadioError):
+    """The node closed the radio while this controller was suspended, and will open it again."""
+
+
+_ERRORS: dict[str, type[TestbedError]] = {"input": InputError, "ended": EndOfStream, "released": _Released}
 
 
 class RemoteFrontEnd:
@@ -54,7 +61,7 @@ class RemoteFrontEnd:
         self._frames: NodeConnection | None = None
         self._truth: NodeConnection | None = None
         self._truth_from = 0  # the truth of earlier requests may have gone with a broken connection
-        self._alive, self._reconnect_s = False, reconnect_s
+        self._alive, self._reconnect_s, self._heard_at = False, reconnect_s, time.monotonic()
         # A restarted node counts its frames and its time from 0 again. These are where it began.
         self._first_sequence = self._origin = self._missed = 0
         try:
@@ -144,7 +151,7 @@ class RemoteFrontEnd:
         if frame is None:
             self._given_up.append(sequence)
             return Delivery(None)
-        self._air_time = frame.end
+        self._air_time, self._heard_at = frame.end, time.monotonic()
         frame, self._missed = replace(frame, missed=frame.missed + self._missed) if self._missed else frame, 0
         return Delivery(frame, self._truth_of(sequence) if request.truth_stride else None)
 
@@ -154,9 +161,11 @@ class RemoteFrontEnd:
         began, ping_at, hurried = time.monotonic(), time.monotonic() + _PING_S, False
         while sequence not in self._arrived and self.counts.sent <= sequence:
             assert self._frames is not None
-            if self._failure and self._reconnect_s and "restarted" in self._failure.message:
+            if time.monotonic() > ping_at + _SUSPENDED_S:  # the time that this process was away is not the node's fault
+                began = ping_at = time.monotonic()
+            if self._failure and "restarted" in self._failure.message:
                 self._resume(Disconnected(self._failure.message))
-                began = time.monotonic()
+                began = ping_at = time.monotonic()
                 continue
             if self._failure and self._failure.sequence <= sequence:
                 raise _error(self._failure)
@@ -201,12 +210,14 @@ class RemoteFrontEnd:
 
     def _resume(self, broken: Disconnected) -> None:
         had_truth = self._truth is not None
-        broke_at, restarted = time.monotonic(), False
+        broke_at, restarted, cause = time.monotonic(), False, "The node was restarted"
         while True:
             self._disconnect()
             try:
-                self._rejoin(broke_at) if restarted else self._join(resume=True)
+                self._rejoin(cause) if restarted else self._join(resume=True)
                 break
+            except _Released:
+                restarted, cause = True, "The run was suspended or cut off, so the radio was opened again"
             except RadioError as error:
                 restarted = "restarted" in str(error)
                 if time.monotonic() >= broke_at + self._reconnect_s:
@@ -218,7 +229,7 @@ class RemoteFrontEnd:
             self._open_truth()
         self._truth_from = self._first_sequence if restarted else self._requested
 
-    def _rejoin(self, broke_at: float) -> None:
+    def _rejoin(self, cause: str) -> None:
         """Begin again with a restarted node. The next ping shows it what has been asked for."""
         before = self.capabilities
         self._join(resume=False)
@@ -228,12 +239,10 @@ class RemoteFrontEnd:
         self._arrived.clear()
         self._truths.clear()
         rate_hz = (before.symbol_rate_hz or 0) * before.real_time
-        self._missed = max(int((time.monotonic() - broke_at) * rate_hz), 1)
+        self._missed = max(int((time.monotonic() - self._heard_at) * rate_hz), 1)
         self._first_sequence, self._origin = self._answered, self._air_time + self._missed
         self.counts.sent = self._answered
-        self.counts.warnings.append(
-            f"The node was restarted at symbol {self._air_time}, and the users were acquired afresh."
-        )
+        self.counts.warnings.append(f"{cause} at symbol {self._air_time}, and the users were acquired afresh.")
 
     def _truth_of(self, sequence: int) -> Truth | None:
         wait_s = _TRUTH_S if sequence >= self._truth_from else 0.05

@@ -106,7 +106,7 @@ class Goodbye(Body, frozen=True):
 
 
 class Failure(Body, frozen=True):
-    cause: str  # "input", "radio" or "ended"
+    cause: str  # "input", "radio", "ended", or "released" to a controller that was away too long
     message: str
     sequence: int = -1  # of the request that failed
 

@@ -69,6 +69,7 @@ class Node:
             )
         self._open_front_end, self._only_session = open_front_end, only_session
         self._session: _Session | None = None
+        self._given_up: str | None = None  # the last session whose controller fell silent
         self._context, self._authenticator = zmq.Context(), None
         self._socket = self._context.socket(zmq.ROUTER)
         configure(self._socket)
@@ -130,9 +131,15 @@ class Node:
         """Nothing is sent to find out: an idle controller reads nothing, and it would pile up there."""
         if session.connection in self._connections.values():
             session.heard_at = time.monotonic()
-        elif time.monotonic() - session.heard_at > _GRACE_S:
-            log.warning("The controller is gone.")
+        elif time.monotonic() - session.heard_at > _GRACE_S and not self._may_wait(session):
+            log.warning("The controller is gone, or suspended.")
+            self._given_up = session.name
             self._end_session()
+
+    def _may_wait(self, session: _Session) -> bool:
+        """A run's own node ends with its parent, so a silent one is only suspended. A radio must not wait for it."""
+        capabilities = session.front_end.capabilities
+        return bool(self._only_session) and not (capabilities.real_time or capabilities.transmits)
 
     def _end_session(self) -> str | None:
         session, self._session = self._session, None
@@ -183,6 +190,8 @@ class Node:
                 return self._fail(peer, "The node is busy with another controller. Wait for that run to end.")
             self._end_session()
         if self._session is None:
+            if hello.resume and hello.session == self._given_up:
+                return self._fail(peer, "The node let the radio go while the controller was away.", "released")
             if hello.resume:
                 return self._fail(peer, "The node was restarted, so its air clock began anew and the run cannot go on.")
             self._send(peer, wire.encode(wire.Wait()))
