@@ -6,6 +6,7 @@ one: each is heard alone on its chain, beside a reference element on another.
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from drivers.support.numerics import ComplexArray, IntArray, RealArray
 from drivers.waveform.pilots import Pilots
 
 _TARGET_RAD = np.radians(0.5)
-_REFINED_RAD = np.radians(0.25)  # beside an interferer, beams that avoid it magnify what is left
 _USELESS_RAD = np.radians(6)
 _MOVED_RAD = np.radians(2)
 _TOO_WEAK = "Too little signal to calibrate single elements. Raise the source's power, or switch interferers off."
@@ -62,7 +62,9 @@ class _ElementListener(Listener):
     def hear_rounds(self, rounds: list[IntArray], repeats: int) -> list[tuple[IntArray, Heard]]:
         return [(each, heard) for each in rounds for _ in range(repeats) if (heard := self.hear_alone(each))]
 
-    def compare(self, elements: IntArray, reference: int, patience: int) -> tuple[ComplexArray, float, float]:
+    def compare(
+        self, elements: IntArray, reference: int, patience: int, target_rad: float
+    ) -> tuple[ComplexArray, float, float]:
         """Return each chain's gain over the reference's, its standard error, and the power that no ratio explains.
 
         After `patience` captures a rough answer will do.
@@ -85,7 +87,7 @@ class _ElementListener(Listener):
                 )
                 strength = signal[reference, reference].real
                 error = np.sqrt(noise.diagonal().real.max() / count / strength) if strength > 0 else np.inf
-            if count >= 6 and error < (_TARGET_RAD if attempt < patience else 2 * _USELESS_RAD):
+            if count >= 6 and error < (target_rad if attempt < patience else 2 * _USELESS_RAD):
                 break
         if error > 5 * _USELESS_RAD:
             raise RadioError(_TOO_WEAK)
@@ -94,19 +96,15 @@ class _ElementListener(Listener):
         return signal[:, reference] / signal[reference, reference].real, float(error), float(unexplained)
 
 
-def measure_array(
-    front_end: FrontEnd, pilots: Pilots | None, azimuth_deg: float = 0.0, elevation_deg: float = 0.0
-) -> Calibration:
-    """Measure the array from the first user of `pilots`, who must be in plain sight in the given direction.
+class ElementResponse(NamedTuple):
+    gains: ComplexArray  # what each element delivers of the source, with a phase that is common to all
+    delays: RealArray  # between the chains
+    error_rad: float
 
-    `pilots` is None for a tone, an unknown signal or soundings.
-    The gains have an rms of 1, and the first living element has the phase 0.
-    """
+
+def measure_response(front_end: FrontEnd, pilots: Pilots | None, target_rad: float) -> ElementResponse:
+    """Measure until each element's phase is known so well, or as well as the signal allows."""
     capabilities, listener = front_end.capabilities, _ElementListener(front_end, pilots)
-    if capabilities.geometry is None:
-        raise InputError(
-            "The array's geometry is unknown, so the source's direction says nothing. Describe it in [array]."
-        )
     if listener.chains < 2 or capabilities.limits.phase_only:
         raise InputError("Calibrating the array needs two chains or more, and elements that can be switched off.")
     members = _members(capabilities.limits.chain_of_element, capabilities.elements, listener.chains)
@@ -136,13 +134,13 @@ def measure_array(
     ):
         for elements in rounds if reference == main else [each for each in rounds if each[main] != anchors[main]]:
             ratios, error, spread = listener.compare(
-                np.where(stepped, elements, anchors), reference, 16 if refinable else _MOST_REPEATS
+                np.where(stepped, elements, anchors), reference, 16 if refinable else _MOST_REPEATS, target_rad
             )
             gains[elements[stepped]] = ratios[stepped] * gains[anchors[reference]]
             worst, unexplained = max(worst, error), [*unexplained, spread]
     steady = np.median(unexplained) <= 0.02
-    if steady and refinable and worst > _TARGET_RAD:
-        gains, worst = refined(listener, gains, _REFINED_RAD)
+    if steady and refinable and worst > target_rad:
+        gains, worst = refined(listener, gains, target_rad / 2)  # beams that avoid an interferer magnify what is left
     with suppress(EndOfStream):
         listener.hear_rounds(rounds, repeats)
     if not steady:
@@ -153,9 +151,25 @@ def measure_array(
     listener.refuse_if_moved()
     if worst > _USELESS_RAD:
         raise RadioError(_TOO_WEAK)
-    errors = ArrayErrors(
-        _normalised(gains / capabilities.geometry.steering(azimuth_deg, elevation_deg)[:, 0]), _settled(listener.delays)
-    )
+    level = np.sqrt(loudness[anchors[main]] / sum(anchors[main] in elements for elements, _ in first))
+    return ElementResponse(gains / abs(gains[anchors[main]]) * level, _settled(listener.delays), worst)
+
+
+def measure_array(
+    front_end: FrontEnd, pilots: Pilots | None, azimuth_deg: float = 0.0, elevation_deg: float = 0.0
+) -> Calibration:
+    """Measure the array from the first user of `pilots`, who must be in plain sight in the given direction.
+
+    `pilots` is None for a tone, an unknown signal or soundings.
+    The gains have an rms of 1, and the first living element has the phase 0.
+    """
+    capabilities = front_end.capabilities
+    if capabilities.geometry is None:
+        raise InputError(
+            "The array's geometry is unknown, so the source's direction says nothing. Describe it in [array]."
+        )
+    gains, delays, worst = measure_response(front_end, pilots, _TARGET_RAD)
+    errors = ArrayErrors(_normalised(gains / capabilities.geometry.steering(azimuth_deg, elevation_deg)[:, 0]), delays)
     warnings = [f"Dead elements, counted from 0: {', '.join(map(str, errors.dead))}."] if len(errors.dead) else []
     if worst > 4 * _TARGET_RAD:
         warnings.append(f"The signal was weak, so the phases are only good to {np.degrees(worst):.1f} degrees.")

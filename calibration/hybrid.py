@@ -56,7 +56,7 @@ class AngleFit:
         steps = 5.0 if min(extent[1:]) < 0.01 else 3.0  # for each beamwidth
         while len(toward := _directions(extent, steps)) > _MOST_DIRECTIONS:
             steps *= 0.9
-        self._rays = np.exp(2j * np.pi * geometry.wavelengths @ toward.T) / np.sqrt(geometry.elements)
+        self._rays = geometry.response(toward) / np.sqrt(geometry.elements)
         self._near = abs(adjoint(self._rays) @ self._rays) ** 2 > 0.5
         # A Gaussian spread of directions tapers the covariance with the distance between elements.
         places = geometry.wavelengths / np.maximum(extent + 0.5, 0.5)

@@ -14,7 +14,7 @@ from calibration.vendor import VendorCalibration, read_vendor_folder
 from drivers.array.errors import ArrayErrors
 from drivers.array.geometry import Geometry
 from drivers.frontend import CHIP_SYNC, Capabilities
-from drivers.support.errors import InputError
+from drivers.support.errors import InputError, require
 from drivers.support.files import load_npz
 from drivers.support.writing import replacing
 
@@ -117,6 +117,7 @@ class Calibration:
         if path.is_dir():
             return cls.from_vendor(read_vendor_folder(path))
         arrays = load_npz(path)
+        require("azimuth_deg" not in arrays, f"{path} is a pattern, not a calibration. Give it as array.pattern.")
         if str(arrays.get("format")) != FORMAT:
             raise InputError(f"{path} is not a calibration. Make one with `testbed calibrate`.")
         try:

@@ -35,6 +35,7 @@ class Capabilities:
     real_time: bool = False  # the air does not wait for the controller
     transmits: bool = False  # it has a transmitter of its own, which a schedule can mute
     length: int | None = None  # symbols, for a trace or a recording
+    uncalibrated: bool = False  # its elements' phases are known to need a calibration, without which bearings are off
     started_utc: str | None = None  # when a recording's first sample was taken, in ISO 8601
     settings: dict[str, str | float] = field(default_factory=dict)  # those on which a calibration depends
     warnings: tuple[str, ...] = ()
@@ -101,15 +102,15 @@ class Schedule:
 class Frame:
     """Symbol-rate samples, and all that is needed to use them. It may be shorter than was asked for."""
 
-    sequence: int
+    sequence: int  # counts the frames from 0, so a missing number is a lost one
     start: int  # the first symbol's time on the air clock
-    samples: ComplexArray  # (symbols, chains)
+    samples: ComplexArray  # (symbols, chains): Sᴴr. A sounding has a row for each user and subcarrier instead
     weights: ComplexArray  # (sets, elements, chains), as really applied
-    block: int
+    block: int  # the symbols for which each set of weights was held. The sets repeat
     continuous: bool = True  # timing and phase carry on from the frame before
-    pilot_found: bool = True
-    clipped: bool = False
-    overflow: bool = False
+    pilot_found: bool = True  # False: nobody was heard, and the tracker predicts across the frame
+    clipped: bool = False  # a converter reached its full scale
+    overflow: bool = False  # the radio lost samples within the frame
     missed: int = 0  # symbols that the source lost just before this frame
     notes: tuple[str, ...] = ()  # warnings about the source, each given once
     clock_offset_ppm: float | None = None  # of the transmitter, as far as it is known by now

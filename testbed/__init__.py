@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from testbed.api.running import open_front_end as open_front_end
     from testbed.api.running import run as run
     from testbed.api.running import start as start
+    from testbed.api.turning import calibrate_pattern as calibrate_pattern
     from testbed.campaign.compare import compare as compare
     from testbed.campaign.export import export as export
     from testbed.campaign.scoring import score as score
@@ -39,6 +40,7 @@ _HOMES = {
     "register_driver": "drivers.registry",
     "calibrate_array": "testbed.api.calibrating",
     "calibrate_groups": "testbed.api.calibrating",
+    "calibrate_pattern": "testbed.api.turning",
     "calibrate_statistics": "testbed.api.calibrating",
     "statistics_from_run": "testbed.api.calibrating",
     "compare": "testbed.campaign.compare",

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.array.geometry import Geometry
+from drivers.array.pattern import Pattern
 from drivers.support.numerics import ComplexArray, RealArray
 
 _FLAT = 0.02  # wavelengths rms; an array no thicker than this has no such axis
@@ -14,6 +15,7 @@ _FLAT = 0.02  # wavelengths rms; an array no thicker than this has no such axis
 class Aperture:
     axes: RealArray  # (dimensions, 3), orthonormal
     offsets: RealArray  # (elements, dimensions): each element's phase, about the centre, for a cosine of 1
+    pattern: Pattern | None = None
 
     @classmethod
     def of(cls, geometry: Geometry | None) -> "Aperture | None":
@@ -24,7 +26,7 @@ class Aperture:
         _, sizes, axes = np.linalg.svd(centred, full_matrices=False)
         axes, along = axes[sizes > _FLAT * np.sqrt(len(centred))], np.eye(3)[centred.std(axis=0) > _FLAT]
         axes = along if len(along) == len(axes) else np.array([_oriented(axis, 1) for axis in axes])
-        return cls(axes, np.ascontiguousarray(2 * np.pi * centred @ axes.T)) if len(axes) else None
+        return cls(axes, np.ascontiguousarray(2 * np.pi * centred @ axes.T), geometry.pattern) if len(axes) else None
 
     @property
     def dimensions(self) -> int:
@@ -32,7 +34,19 @@ class Aperture:
 
     def steering(self, cosines: RealArray) -> ComplexArray:
         """Return unit vectors (elements, directions) for cosines (directions, dimensions)."""
-        return np.exp(1j * (self.offsets @ cosines.T)) / np.sqrt(len(self.offsets))
+        return (
+            np.exp(1j * (self.offsets @ cosines.T)) / np.sqrt(len(self.offsets)) * np.transpose(self.factors(cosines))
+        )
+
+    def factors(self, cosines: RealArray) -> ComplexArray | float:
+        """Return the pattern's factors (..., elements) on perfect elements' responses."""
+        return 1.0 if self.pattern is None else self.pattern.at(self.angles_deg(cosines)[0])
+
+    def bearings_deg(self, cosines: RealArray) -> tuple[RealArray, RealArray]:
+        """Return `angles_deg`, but NaN beyond the angles at which a pattern was measured."""
+        azimuth, elevation = self.angles_deg(cosines)
+        known = self.pattern is None or self.pattern.covers(azimuth)
+        return np.where(known, azimuth, np.nan), np.where(known, elevation, np.nan)
 
     def _toward(self, cosines: RealArray) -> RealArray:
         """A plane cannot tell its two sides apart, and is taken to be lit from the front, or else from above."""

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drivers.array.pattern import Pattern
 from drivers.support.errors import InputError
 from drivers.support.limits import MAX_ELEMENTS
 from drivers.support.numerics import ComplexArray, RealArray, adjoint
@@ -34,6 +35,7 @@ class Geometry:
 
     positions_m: RealArray
     carrier_hz: float
+    pattern: Pattern | None = None  # None: the elements are perfect
 
     @classmethod
     def line(cls, elements: int, spacing: float = 0.5, carrier_hz: float = DEFAULT_CARRIER_HZ) -> "Geometry":
@@ -101,8 +103,20 @@ class Geometry:
         return 180 if np.linalg.eigvalsh(level.T @ level / self.elements)[0] > 0.02**2 else 90
 
     def steering(self, azimuth_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> ComplexArray:
-        """Return exp(+j 2π p·u / λ), shaped (elements, directions)."""
-        return np.exp(2j * np.pi * (self.wavelengths @ unit_vectors(azimuth_deg, elevation_deg).T))
+        """Return exp(+j 2π p·u / λ) times any pattern, shaped (elements, directions)."""
+        return self.response(unit_vectors(azimuth_deg, elevation_deg))
+
+    def response(self, toward: RealArray) -> ComplexArray:
+        """The same for unit vectors (directions, 3)."""
+        return np.exp(2j * np.pi * (self.wavelengths @ toward.T)) * self.factors(toward)
+
+    def factors(self, toward: RealArray) -> ComplexArray | float:
+        """Return what the pattern makes of perfect elements' responses. A line knows only the angle from broadside."""
+        if self.pattern is None:
+            return 1.0
+        is_line = np.ptp(self.wavelengths[:, ::2], axis=0).max() < 0.02
+        angles = np.arcsin(toward[:, 1].clip(-1, 1)) if is_line else np.arctan2(toward[:, 1], toward[:, 0])
+        return self.pattern.at(np.degrees(angles)).T
 
     def sector_covariance(self, sector_deg: Sequence[float]) -> ComplexArray:
         """Average a aᴴ over [azimuth from, to] or [azimuth from, to, elevation from, to]; the trace is 1."""

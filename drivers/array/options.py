@@ -16,6 +16,7 @@ class ArrayTable(Table):
     spacing_m: Positive | None = None
     positions: Path | None = None
     calibration: Path | None = None
+    pattern: Path | None = None
 
 
 def described_geometry(array: ArrayTable, carrier_hz: float | None, elements: int | None = None) -> Geometry | None:

@@ -141,6 +141,7 @@ def _assemble_sounded(setup: Setup, source: IqSource) -> FrontEnd:
         symbol_rate_hz=rate_hz,
         real_time=source.real_time,
         started_utc=source.started_utc,
+        uncalibrated=source.uncalibrated,
         settings={key: float(value) for key, value in settings.items() if value},
         warnings=(*source.warnings, *_lag_warnings(lags, options.realign)),
     )
@@ -187,6 +188,7 @@ def _assemble(setup: Setup, source: IqSource) -> FrontEnd:
         symbol_rate_hz=rate_hz,
         real_time=source.real_time,
         started_utc=source.started_utc,
+        uncalibrated=source.uncalibrated,
         settings={key: float(value) for key, value in settings.items() if value},
         warnings=tuple(warnings),
     )

@@ -37,6 +37,7 @@ class IqSource(ABC):
     length: int | None = None  # samples, if it ends
     real_time: bool = False  # the air does not wait for the controller
     packets: bool = False  # it holds only the stretches that matter, so a gap is no loss
+    uncalibrated: bool = False  # its channels' phases are known to need a calibration
     started_utc: str | None = None  # when a file's first sample was taken, in ISO 8601
     warnings: Sequence[str] = ()
 

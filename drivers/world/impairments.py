@@ -1,20 +1,26 @@
 """The [impairments] table: how a simulated or emulated radio falls short."""
 
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from drivers.array.geometry import Geometry
+from drivers.array.pattern import Pattern
 from drivers.support.errors import require
 from drivers.support.keys import AnyCase, Decibels, Index, Positive, Table
-from drivers.support.numerics import ComplexArray, RealArray
+from drivers.support.numerics import ComplexArray, RealArray, complex_normal
 from drivers.world.oscillator import Oscillators
+
+_RIPPLES = 3  # the most periods of an element's pattern round the circle
+_PATTERN_STREAM = 0xA77  # keeps its numbers apart from all others that the seed gives
 
 
 class ImpairmentsTable(Table):
     element_gain_db: float | list[float] = 0.0
     element_phase_deg: float | list[float] = 0.0
+    element_pattern_db: Annotated[float, Field(ge=0, le=6)] = 0.0
     dead_elements: list[Index] = []
     frequency_offset_hz: float | list[float] = 0.0
     clock_offset_ppm: Annotated[float, Field(ge=-200, le=200)] = 0.0
@@ -37,6 +43,21 @@ class ImpairmentsTable(Table):
     @property
     def chain_noise(self) -> float:
         return 0.0 if self.chain_noise_db is None else 10 ** (self.chain_noise_db / 10)
+
+    @property
+    def spoils_bearings(self) -> bool:
+        errors = self.element_gain_db, self.element_phase_deg, self.element_pattern_db, self.random_chip_phase
+        return any(np.any(each) for each in errors) or self.coupling_db is not None
+
+    def patterned(self, geometry: Geometry | None, seed: int) -> Geometry | None:
+        """Give each element a ripple of its own over the azimuth, as large in its phase as in its gain."""
+        if not (geometry and self.element_pattern_db):
+            return geometry
+        azimuth_deg, random = np.linspace(-180, 180, 1441), np.random.default_rng([seed, _PATTERN_STREAM])
+        turns = np.radians(np.outer(azimuth_deg, np.arange(1, _RIPPLES + 1)))
+        ripple = np.hstack([np.cos(turns), np.sin(turns)]) @ complex_normal(random, 2 * _RIPPLES, geometry.elements)
+        nepers = self.element_pattern_db * np.log(10) / 20 * np.sqrt(2 / _RIPPLES)
+        return replace(geometry, pattern=Pattern.smooth(azimuth_deg, np.exp(nepers * ripple)))
 
     def response(self, elements: int, random: np.random.Generator) -> ComplexArray:
         def drawn(key: str) -> RealArray:

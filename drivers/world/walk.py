@@ -61,7 +61,8 @@ class Walker:
     def _spheres(self, toward: RealArray, ranges: RealArray) -> ComplexArray:
         """Return the waves of points, (elements, paths). Ranges are in wavelengths from the array's centre."""
         distances = np.sqrt(ranges**2 - 2 * ranges * (self._places @ toward.T) + self._squares)
-        return ranges / distances * np.exp(-2j * np.pi * (distances - ranges - toward @ self._centre))
+        waves = ranges / distances * np.exp(-2j * np.pi * (distances - ranges - toward @ self._centre))
+        return waves * self._geometry.factors(toward)
 
     def _between(self, time_s: RealArray) -> tuple[IntArray, RealArray]:
         """Return the row before each time, and the share of the next row."""

@@ -35,13 +35,13 @@ _FOLLOWED_SHRINKAGE = 0.02  # about what a follower leaves unexplained
 
 
 @contextmanager
-def _measuring(experiment: Experiment) -> Iterator[FrontEnd]:
+def measuring(experiment: Experiment) -> Iterator[FrontEnd]:
     """Open the front end. What is known to be wrong with it is the likeliest cause of a failure, and is told too."""
     with closing(open_corrected(experiment)) as front_end:
         try:
             yield front_end
         except (RadioError, EndOfStream) as error:
-            kind = UselessRecording if experiment.frontend.driver in ("recording", "csi") else type(error)
+            kind = UselessRecording if experiment.from_file else type(error)
             raise kind(" ".join([*front_end.capabilities.warnings, str(error)])) from error
 
 
@@ -67,7 +67,7 @@ def calibrate_statistics(
 ) -> Calibration:
     """Measure the covariances, told only each tracked group's users and taps; then the fading, unless it is stated."""
     experiment = load_experiment(load_experiment(experiment, settings, to_run=False), {"statistics.file": None})
-    with one_blas_thread(), blaming(experiment.source), _measuring(experiment) as front_end:
+    with one_blas_thread(), blaming(experiment.source), measuring(experiment) as front_end:
         pilots = _swept_pilots(experiment, front_end)
         taps = [group.tap_count for group in experiment.tracked]
         calibration = measure_statistics(front_end, pilots or None, taps, _options(experiment, progress))
@@ -122,6 +122,22 @@ def _placed(experiment: Experiment, azimuth_deg: float, elevation_deg: float) ->
     }
 
 
+def before_a_source(experiment: Experiment, azimuth_deg: float, elevation_deg: float) -> Experiment:
+    """Return the experiment with its elements as they are, and in a simulated world with its source in place."""
+    require(
+        experiment.link.pilots != "reference",
+        f"{experiment.source}: calibrating the array needs pilots, not a reference channel. Change link.pilots.",
+    )
+    changes: dict[str, object] = dict.fromkeys(("array.calibration", "array.pattern", "statistics.file", "data"))
+    changes |= _placed(experiment, azimuth_deg, elevation_deg) if experiment.simulated else {}
+    return load_experiment(experiment, changes)
+
+
+def source_pilots(experiment: Experiment) -> Pilots | None:
+    groups = scene.pilots_of(experiment)[: None if experiment.takes_captures else 1]
+    return Pilots.together(groups) if groups else None
+
+
 def calibrate_array(experiment: Source, settings: Settings = ()) -> Calibration:
     """Measure the elements from a source at `calibration.azimuth_deg`.
 
@@ -132,20 +148,9 @@ def calibrate_array(experiment: Source, settings: Settings = ()) -> Calibration:
     sector = source.sectors[0] if source.sectors and len(source.sectors) == 1 else None
     narrow = (sector[0] + sector[1]) / 2 if sector and sector[1] - sector[0] <= 2 else 0.0
     azimuth_deg = narrow if table.azimuth_deg is None else table.azimuth_deg
-    changes: dict[str, object] = dict.fromkeys(("array.calibration", "statistics.file", "data"))
-    if experiment.simulated:
-        changes |= _placed(experiment, azimuth_deg, table.elevation_deg)
-    experiment = load_experiment(experiment, changes)
-    with one_blas_thread(), blaming(experiment.source):
-        require(
-            experiment.link.pilots != "reference",
-            "calibrating the array needs pilots, not a reference channel. Change link.pilots.",
-        )
-        with _measuring(experiment) as front_end:
-            groups = scene.pilots_of(experiment)[: None if experiment.takes_captures else 1]
-            return measure_array(
-                front_end, Pilots.together(groups) if groups else None, azimuth_deg, table.elevation_deg
-            )
+    experiment = before_a_source(experiment, azimuth_deg, table.elevation_deg)
+    with one_blas_thread(), blaming(experiment.source), measuring(experiment) as front_end:
+        return measure_array(front_end, source_pilots(experiment), azimuth_deg, table.elevation_deg)
 
 
 def calibrate_groups(
@@ -153,7 +158,7 @@ def calibrate_groups(
 ) -> tuple[list[list[int]], str]:
     """Measure every tracked user alone. Returns the users of each proposed group, from 0, and the [[group]] tables."""
     experiment = load_experiment(experiment, settings)
-    with one_blas_thread(), blaming(experiment.source), _measuring(experiment) as front_end:
+    with one_blas_thread(), blaming(experiment.source), measuring(experiment) as front_end:
         pilots = _swept_pilots(experiment, front_end)
         require(pilots, "grouping needs pilots, not a reference channel. Change link.pilots.")
         options = _options(experiment, progress)

@@ -18,6 +18,8 @@ from drivers.waveform.pilots import Pilots
 from testbed.api.running import one_blas_thread, run_files
 from testbed.assembly import scene
 from testbed.assembly.estimators import settle
+from testbed.assembly.frontends import array_calibration
+from testbed.assembly.patterns import with_pattern
 from testbed.assembly.statistics import statistics_for
 from testbed.estimation.following.parameters import KINDS
 from testbed.experiment.loading import Settings, as_document, load_experiment, protected_files
@@ -59,7 +61,28 @@ def _beam_keys(experiment: Experiment) -> dict[str, object]:
 
 def _statistics_keys(experiment: Experiment) -> list[object]:
     table = experiment.statistics
-    return [table.file, table.learn_from, table.shrinkage, experiment.link.snr_db, as_document(experiment)["group"]]
+    return [
+        table.file,
+        table.learn_from,
+        table.shrinkage,
+        experiment.link.snr_db,
+        experiment.array,
+        as_document(experiment)["group"],
+    ]
+
+
+def _air(experiment: Experiment) -> Experiment:
+    """Return it without what is only known about the array, which may have been measured again since."""
+    return experiment.model_copy(
+        update={"array": experiment.array.model_copy(update={"calibration": None, "pattern": None})}
+    )
+
+
+def _recalibrate(recorded: RecordedRun, experiment: Experiment) -> None:
+    calibration = array_calibration(experiment) if experiment.array.calibration else None
+    recorded.warnings += calibration.check(recorded.capabilities, "array.calibration") if calibration else []
+    recorded.recalibrate(calibration.errors.response if calibration and calibration.errors else None)
+    recorded.capabilities = replace(recorded.capabilities, uncalibrated=True)  # unless the experiment now has one
 
 
 def _opened(folder: Path) -> tuple[RecordedRun, Experiment]:
@@ -99,9 +122,11 @@ def replay(
         fixed = [
             name
             for name in ("array", "impairments", "channel", "room", "waveform", "ofdm", "transmitter", "seed")
-            if getattr(experiment, name) != getattr(original, name)
+            if getattr(_air(experiment), name) != getattr(_air(original), name)
         ]
         require(not fixed, f"{', '.join(fixed)} cannot change in a replay: it describes the air that was recorded.")
+        if experiment.array.calibration != original.array.calibration:
+            _recalibrate(recorded, experiment)
         changed = [key for key, value in _beam_keys(experiment).items() if value != _beam_keys(original)[key]]
         require(
             not changed or recorded.fully_digital,
@@ -133,7 +158,7 @@ def replay(
 
 
 def _ledger(experiment: Experiment, original: Experiment, recorded: RecordedRun, folder: Path) -> Ledger:
-    capabilities, warnings = recorded.capabilities, list(recorded.warnings)
+    capabilities, warnings = with_pattern(experiment, recorded.capabilities), list(recorded.warnings)
     statistics = None if original.follows or experiment.follows else Calibration.load(folder / STATISTICS).statistics
     if statistics is None or _statistics_keys(experiment) != _statistics_keys(original):
         statistics, more = statistics_for(experiment, capabilities)

@@ -19,6 +19,7 @@ from drivers.waveform.pilots import Pilots
 from testbed.assembly import scene
 from testbed.assembly.estimators import settle
 from testbed.assembly.frontends import array_calibration, open_calibrated, open_corrected
+from testbed.assembly.patterns import with_pattern
 from testbed.assembly.statistics import statistics_for
 from testbed.experiment.loading import Settings, load_experiment, protected_files
 from testbed.experiment.schema import Experiment
@@ -69,8 +70,9 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def start_ledger(experiment: Experiment, capabilities: Capabilities, calibration: Calibration | None) -> Ledger:
+    stale = calibration.check(capabilities, "array.calibration") if calibration and experiment.array.calibration else []
+    capabilities = with_pattern(experiment, capabilities)
     experiment = settle(experiment, capabilities)
-    stale = calibration.check(capabilities, "array.calibration") if calibration else []
     statistics, warnings = statistics_for(experiment, capabilities)
     pilots = scene.pilots_of(experiment, not capabilities.contiguous)
     for group, own in zip(experiment.tracked, pilots, strict=False):

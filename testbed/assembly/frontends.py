@@ -1,22 +1,28 @@
 """Opening an experiment's front end: here, in a child process, or on another computer."""
 
 import secrets
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 
 from calibration.store import Calibration
 from drivers.corrected import CorrectedFrontEnd
 from drivers.driver import Setup
-from drivers.frontend import FrontEnd
+from drivers.frontend import Capabilities, FrontEnd
 from drivers.registry import DRIVERS, driver_named
 from drivers.support.errors import blaming, require
 from drivers.waveform.ofdm.options import SOUNDED, OfdmTable
 from testbed.assembly import scene
+from testbed.assembly.patterns import read_pattern, with_pattern
 from testbed.assembly.world import build_world, rays_carrier_hz
 from testbed.experiment.schema import Experiment
 from testbed.stream.child import Child
 from testbed.stream.client import RemoteFrontEnd
 from testbed.stream.keys import key_pair, public_key
+
+
+class _Described:
+    def __init__(self, inner: FrontEnd, capabilities: Capabilities) -> None:
+        self.capture, self.close, self.capabilities = inner.capture, inner.close, capabilities
 
 
 def setup_of(experiment: Experiment) -> Setup:
@@ -48,8 +54,13 @@ def open_local(experiment: Experiment) -> FrontEnd:
 
 
 def array_calibration(experiment: Experiment) -> Calibration | None:
+    """Without one of its own, the array takes any delays between its chains from its pattern."""
     if experiment.array.calibration is None:
-        return None
+        if experiment.array.pattern is None:
+            return None
+        with blaming(f"array.pattern ({experiment.array.pattern.name})"):
+            conditions = read_pattern(experiment.array.pattern).conditions
+        return conditions if conditions and conditions.errors and conditions.errors.chain_delays.any() else None
     with blaming("array.calibration"):
         calibration = Calibration.load(experiment.array.calibration)
         require(
@@ -60,8 +71,13 @@ def array_calibration(experiment: Experiment) -> Calibration | None:
 
 
 def open_corrected(experiment: Experiment) -> FrontEnd:
-    """Open the front end with its array calibration applied."""
-    return open_calibrated(experiment, array_calibration(experiment))
+    """Open the front end with its array calibration applied, and with its pattern in its geometry."""
+    with ExitStack() as cleanup:
+        opened = cleanup.enter_context(closing(open_calibrated(experiment, array_calibration(experiment))))
+        if experiment.array.pattern:
+            opened = _Described(opened, with_pattern(experiment, opened.capabilities))
+        cleanup.pop_all()
+    return opened
 
 
 def open_calibrated(experiment: Experiment, calibration: Calibration | None, own_process: bool = False) -> FrontEnd:

@@ -27,7 +27,8 @@ def build_world(
     symbol_rate_hz: float | None,
     subcarriers_hz: RealArray | None = None,
 ) -> World:
-    channel = experiment.channel
+    # The front end tells others its geometry, and must not tell them the true pattern.
+    channel, told, geometry = experiment.channel, geometry, experiment.impairments.patterned(geometry, experiment.seed)
     require(
         geometry or channel.trace,
         "the simulator needs an array. Give array.elements, array.rows and array.columns, or array.positions.",
@@ -71,7 +72,7 @@ def build_world(
             scatter.couple(coupling)
         groups.append(scatter)
     response = experiment.impairments.response(len(groups[0].factors[0]), errors)
-    return World(groups, scene.pilot_amplitude(experiment), response, noise, geometry, length, tuple(warnings), ending)
+    return World(groups, scene.pilot_amplitude(experiment), response, noise, told, length, tuple(warnings), ending)
 
 
 def _traced(experiment: Experiment, group: Group, geometry: Geometry | None) -> tuple[Scatter, int, list[str]]:

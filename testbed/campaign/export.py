@@ -92,6 +92,8 @@ def _time_series(result: Result) -> list[dict[str, Any]]:
             for field in ("azimuth_deg", "azimuth_std_deg", "elevation_deg", "doppler_hz", "power_db", "delay_s"):
                 if (paths := getattr(group, f"path_{field}")) is not None:
                     columns[f"path_{field}"] = paths[:, user, 0]
+            if result.summary.get("uncalibrated"):
+                columns["uncalibrated"] = np.ones(len(times), int)
             if group.true_azimuth_deg is not None:
                 columns["true_azimuth_deg"] = group.true_azimuth_deg[:, user]
             known = {key: values.tolist() for key, values in columns.items() if values is not None}

@@ -140,7 +140,7 @@ def score(
         "estimates": len(times_s),
         "offset_s": offset_s,
         "started_utc": started,
-        "warnings": log.warnings,
+        "warnings": log.warnings + ["The array was uncalibrated."] * bool(result.summary.get("uncalibrated")),
     }
     if out is not None:
         from testbed.report.page import save_figure  # matplotlib is slow to import

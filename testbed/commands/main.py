@@ -9,12 +9,14 @@ from typing import Annotated
 import typer
 
 from drivers.support.errors import InputError, TestbedError
-from testbed.commands import measuring, radios, tracking
+from testbed.commands import measuring, radios, tracking, turning
 from testbed.commands.common import notices
 from testbed.support import signals
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-calibrate = typer.Typer(no_args_is_help=True, help="Learn the array, the statistics or the groups from the air.")
+calibrate = typer.Typer(
+    no_args_is_help=True, help="Learn the array, its pattern, the statistics or the groups from the air."
+)
 for command in (
     tracking.run,
     tracking.init,
@@ -31,6 +33,7 @@ for command in (
 for radio_command in (radios.serve, radios.keygen, radios.doctor, radios.transmit, radios.emulate):
     app.command()(radio_command)
 calibrate.command("array")(measuring.calibrate_array)
+calibrate.command("pattern")(turning.calibrate_pattern)
 calibrate.command("statistics")(measuring.calibrate_statistics)
 calibrate.command("groups")(measuring.calibrate_groups)
 app.add_typer(calibrate, name="calibrate")

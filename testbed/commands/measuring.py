@@ -15,10 +15,11 @@ from drivers.array.geometry import Geometry
 from drivers.radios.recording.digital_rf import digital_rf_files
 from drivers.radios.recording.formats import Hints, files_of, matching, open_recording
 from drivers.radios.recording.recording import Recording
-from drivers.support.errors import InputError, require
+from drivers.support.errors import InputError, blaming, require
 from drivers.support.numerics import RealArray
 from drivers.support.writing import check_free, make_folder, write_text
 from testbed.api import calibrating
+from testbed.assembly.patterns import patterned, read_pattern
 from testbed.commands.common import ExperimentArgument, JsonOption, OverwriteOption, SetOption, progress_bar, show
 from testbed.experiment.loading import load_experiment, named_paths, protected_files
 from testbed.inspection.drafting import draft_experiment
@@ -50,7 +51,7 @@ def _calibrate(
     show(fields, field_rows(fields), as_json)
 
 
-def _inputs(experiment: str, settings: list[str], made: str) -> list[Path]:
+def inputs_of(experiment: str, settings: list[str], made: str) -> list[Path]:
     """`made` is the key that names what is being measured, whose old file is not read."""
     loaded = load_experiment(experiment, settings, to_run=False)
     return [each for each in protected_files(loaded) if each not in named_paths(loaded).get(made, [])]
@@ -82,7 +83,7 @@ def calibrate_statistics(
     inputs = (
         [from_run / name for name in RUN_FILES]
         if from_run
-        else _inputs(experiment or "", settings or [], "statistics.file")
+        else inputs_of(experiment or "", settings or [], "statistics.file")
     )
     _calibrate(measure, out, overwrite, inputs, as_json)
 
@@ -99,7 +100,7 @@ def calibrate_array(
 ) -> None:
     """Measure each element's gain and phase from a source in a known direction, for array.calibration."""
     changes = [*(settings or []), *([] if azimuth is None else [f"calibration.azimuth_deg={azimuth}"])]
-    inputs = _inputs(experiment, changes, "array.calibration")
+    inputs = inputs_of(experiment, changes, "array.calibration")
     _calibrate(lambda: calibrating.calibrate_array(experiment, changes), out, overwrite, inputs, as_json)
 
 
@@ -127,6 +128,10 @@ def _array_of(
     array: dict[str, Any], file: Path, channels: int, own: RealArray | None, offset_hz: float = 0
 ) -> Geometry:
     """`own` are the positions that the file gives."""
+    if path := array["pattern"]:
+        stated = _array_of(array | {"pattern": None}, file, channels, own, offset_hz)
+        with blaming(path):
+            return patterned(read_pattern(path), channels, stated, bool(array["spacing"] or array["positions"]))
     spacing, positions, carrier_hz = array["spacing"], array["positions"], array["carrier_hz"]
     require(carrier_hz or not positions, f"--positions needs --carrier-hz, since {file} does not give the carrier.")
     signal_hz = carrier_hz + offset_hz if carrier_hz and abs(offset_hz) < carrier_hz else carrier_hz
@@ -156,6 +161,7 @@ def inspect(
         float | None, typer.Option(min=0.01, help="Of a line array, in wavelengths; by default 0.5.")
     ] = None,
     positions: Annotated[Path | None, typer.Option(metavar="CSV", help="The elements' positions in metres.")] = None,
+    pattern: Annotated[Path | None, typer.Option(metavar="FILE", help="The array's measured pattern.")] = None,
     carrier_hz: Annotated[float | None, typer.Option(min=1, help="For --positions, if the file does not say.")] = None,
     datatype: Annotated[str | None, typer.Option(help="A raw file's samples, such as ci16_le or cu8.")] = None,
     join: Annotated[Literal["channels", "time"] | None, typer.Option(help="What several files add.")] = None,
@@ -177,7 +183,7 @@ def inspect(
     files = [file / META if (file / META).exists() else file for file in files]
     inputs = [each for named in files for file in matching(named) for each in files_of(file)]
     for path in filter(None, (experiment, picture)):
-        check_free(path, overwrite, [*inputs, *filter(None, [positions])])
+        check_free(path, overwrite, [*inputs, *filter(None, [positions, pattern])])
     figure = None
     if (files[0].is_dir() and not digital_rf_files(files[0])) or _is_calibration(files[0]):
         require(not experiment, f"--experiment is for a recording, and {files[0]} is a calibration.")
@@ -198,7 +204,7 @@ def inspect(
     else:
         hints, array = (
             Hints(variable, layout, channels, datatype, join, skip_bytes, axes),
-            {"spacing": spacing, "positions": positions},
+            {"spacing": spacing, "positions": positions, "pattern": pattern},
         )
         with closing(series_in(files, hints) or open_recording(files, hints)) as source:
             array["carrier_hz"] = carrier_hz or source.carrier_hz

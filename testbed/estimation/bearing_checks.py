@@ -33,7 +33,7 @@ def check_plane_wave(
     grid, chosen = search_grid(aperture), channels[:: -(-len(channels) // _ROWS) or 1].astype(complex)
     if not (aperture and grid and chosen.any()):
         return None, []
-    fronts, caught, warnings = Wavefronts(aperture.offsets), 0.0, []
+    fronts, caught, warnings = Wavefronts(aperture), 0.0, []
     for own in chosen.swapaxes(0, 1):
         # A path between two taps lies on many, with one signature over the elements.
         _, sizes, signatures = np.linalg.svd(own, full_matrices=False)

@@ -49,7 +49,7 @@ def _user_paths(
     (power_db, doppler, deviation), cosines = rows.T[:3], rows[:, 3:]
     azimuth = spread = elevation = np.zeros(0)
     if aperture and len(rows):
-        (azimuth, elevation), spread = aperture.angles_deg(cosines), aperture.azimuth_std_deg(cosines, deviation)
+        (azimuth, elevation), spread = aperture.bearings_deg(cosines), aperture.azimuth_std_deg(cosines, deviation)
     return UserPaths(azimuth, spread, elevation, power_db, doppler * hertz, doppler * cycles, delay_s)
 
 

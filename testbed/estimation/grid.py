@@ -21,7 +21,8 @@ class Grid:
         self._steering: ComplexArray | None = None
         offsets = aperture.offsets
         pitches = np.diff(offsets[:, 0])
-        if len(steps) == 1 and len(offsets) >= _LONG_LINE and abs(pitches - abs(pitches[0])).max() < 1e-6:
+        long_line = len(steps) == 1 and len(offsets) >= _LONG_LINE and aperture.pattern is None
+        if long_line and abs(pitches - abs(pitches[0])).max() < 1e-6:
             self._length = round(2 * np.pi / (pitches[0] * steps[0]))
             self._bins = np.round(cosines[:, 0] / steps[0]).astype(int) % self._length
             self._centring = (np.exp(1j * offsets[0, 0] * cosines[:, 0]) / np.sqrt(len(offsets))).astype(np.complex64)

@@ -62,6 +62,12 @@ class Measurement:
         bias = 2 * _BURIED_MATCH * np.sqrt(self.unknowns * spread) * np.exp(-min(size**2 / spread, 100))
         return power + size - 2 * np.sqrt(max(squared, 0)), power, bias
 
+    def snrs(self) -> RealArray:
+        """Return each user's SNR behind the best combiner of these chains, or NaN from too little noise."""
+        white = whitener(self.noise).T
+        heard = np.sum(abs(self.values @ white) ** 2, axis=(1, 2)) * (1 - white.shape[1] / self.freedom)
+        return np.where(self.freedom > white.shape[1] + 1, heard - white.shape[1] * self.variances.sum(axis=1), np.nan)
+
     def combined_snrs(self) -> RealArray | None:
         """Return each user's SNR behind the combiner that the prediction gives, or None from too little noise."""
         white = whitener(self.noise).T

@@ -1,6 +1,6 @@
 """What a tracker is told before its first block."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,21 @@ from drivers.support.numerics import ComplexArray, RealArray
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrackerSetup:
-    elements: int
-    chains: int
-    users: int = 1
-    taps: int = 1
+    """Weights are (elements, chains), and an estimate is (users, taps, elements)."""
+
+    elements: int  # antennas
+    chains: int  # receivers that this tracker may use, each behind one beam
+    users: int = 1  # whose pilots come together
+    taps: int = 1  # of each user's channel, a symbol apart
     block: int = 63  # symbols for which weights are held
-    geometry: Geometry | None = None
-    symbol_rate_hz: float | None = None
+    geometry: Geometry | None = None  # its `steering` gives the response to a direction. None if it is unknown
+    symbol_rate_hz: float | None = None  # None if the source does not say
     subarrays: bool = False  # each chain hears only its own elements, and the other weights are ignored
     captures: bool = False  # there is dead time between blocks
     coherent: bool = True  # the channel's phase can be known from one block to the next
-    seed: int = 0
+    seed: int = 0  # the experiment's, for a tracker that draws random beams
     options: dict[str, Any] = field(default_factory=dict)  # the table [tracker.options]
-    subcarriers_hz: RealArray | None = None  # for a tracker that takes soundings
+    subcarriers_hz: RealArray | None = None  # offsets from the carrier, for a tracker that takes soundings
     delay_span_s: float | None = None  # each user's share of the delays, where users share the subcarriers
 
     def dft_beams(self, oversampling: int = 1) -> ComplexArray:
@@ -44,4 +46,9 @@ def dft_beams(
     count = int(np.prod(sizes))
     lines = np.unravel_index(np.arange(count) if chosen is None else chosen % count, sizes)
     cycles = sum(np.outer(place, line) / size for place, line, size in zip(places, lines, sizes, strict=True))
-    return np.exp(2j * np.pi * cycles) / np.sqrt(elements)
+    beams = np.exp(2j * np.pi * cycles) / np.sqrt(elements)
+    if not (geometry and geometry.pattern):
+        return beams
+    # Each beam takes the pattern of the direction that it points to.
+    ideal = replace(geometry, pattern=None).steering(geometry.pattern.azimuth_deg)
+    return beams * geometry.pattern.factors[abs(beams.conj().T @ ideal).argmax(axis=1)].T

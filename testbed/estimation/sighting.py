@@ -1,6 +1,7 @@
 """Whether each user is found, and its bearing, for a tracker that gives only an estimate."""
 
 import numpy as np
+from scipy.special import i0e
 
 from drivers.array.aperture import Aperture
 from drivers.frontend import Capabilities
@@ -23,9 +24,9 @@ class Sightings:
         self._evidence, self.found = np.zeros(users), np.zeros(users, bool)
         # A sweep may look elsewhere for a long time.
         self._kept = 1 - 1 / max(2 * capabilities.elements / capabilities.chains, _LEAST_MEMORY)
-        self._scale = row_power**0.5
+        self._scale, self._keeps_phase = row_power**0.5, capabilities.keeps_phase
         aperture = Aperture.of(capabilities.geometry)
-        self._grid, self._fronts = search_grid(aperture), aperture and Wavefronts(aperture.offsets)
+        self._grid, self._fronts = search_grid(aperture), aperture and Wavefronts(aperture)
 
     def note(self, sounding: Sounding, block: int, channel: ComplexArray) -> None:
         """`channel` is the estimate from before the block."""
@@ -33,7 +34,10 @@ class Sightings:
             return
         white = whiteners(sounding.residuals[block] / max(sounding.freedom[block], 1)).T
         heard, expected = sounding.values[block] @ white, channel @ sounding.weights[block].conj() @ white
-        gained = np.sum((abs(heard) ** 2 - abs(heard - expected) ** 2) / sounding.variances[block, ..., None], (1, 2))
+        weighted = expected.conj() / sounding.variances[block, ..., None]
+        match, size = 2 * np.sum(weighted * heard, axis=(1, 2)), np.sum(weighted * expected, axis=(1, 2)).real
+        # A phase that is unknown is averaged over. Fitted, it would make noise pass for a faint user.
+        gained = (match.real if self._keeps_phase else abs(match) + np.log(i0e(abs(match)))) - size
         self._evidence = (self._kept * self._evidence + gained.clip(-_MOST_A_BLOCK, _MOST_A_BLOCK)).clip(0, _MOST)
         self.found = self._evidence > np.where(self.found, _LOST, _FOUND)
 

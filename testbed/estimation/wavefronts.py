@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from drivers.array.aperture import Aperture
 from drivers.support.numerics import ComplexArray, RealArray
 from testbed.estimation.grid import Grid
+
+_STEP = 0.005  # of a cosine, over which a pattern's slope is taken
 
 
 def phasors(phases: RealArray) -> ComplexArray:
@@ -15,8 +18,8 @@ def phasors(phases: RealArray) -> ComplexArray:
 
 
 class Wavefronts:
-    def __init__(self, offsets: RealArray) -> None:
-        """`offsets` is an Aperture's."""
+    def __init__(self, aperture: Aperture) -> None:
+        self._aperture, offsets, self.is_ideal = aperture, aperture.offsets, aperture.pattern is None
         self._offsets, self.elements = offsets.T.astype(np.float32), len(offsets)
         self._squares = np.sum(self._offsets**2, axis=0)
         # The change of each part of a shape that turns the elements by about a radian rms.
@@ -34,21 +37,35 @@ class Wavefronts:
         return along, bent, np.sqrt(np.maximum(1 - shapes[..., :1] * bent, 0.01))
 
     def vectors(self, shapes: RealArray) -> ComplexArray:
-        """Return unit vectors (..., elements). The phase (1 − distance) / κ is written so that κ may be 0."""
+        """Return the array's unit responses (..., elements)."""
+        waves = self._waves(shapes)
+        return waves if self.is_ideal else (waves * self._aperture.factors(shapes[..., 1:])).astype(np.complex64)
+
+    def _waves(self, shapes: RealArray) -> ComplexArray:
+        """The phase (1 − distance) / κ is written so that κ may be 0."""
         _, bent, distances = self._geometry(shapes)
         return phasors(bent / (1 + distances)) * np.float32(bent.shape[-1] ** -0.5)
 
-    def phase_gradients(self, shapes: RealArray) -> RealArray:
-        """Return the elements' phases differentiated by each part of the shape, (..., parts, elements)."""
+    def phase_gradients(self, shapes: RealArray) -> np.ndarray:
+        """Return the elements' phases differentiated by each part of the shape, (..., parts, elements).
+
+        With a pattern they are complex, since the elements' gains change too.
+        """
         along, bent, distances = self._geometry(shapes)
         by_curvature = (bent * (bent - along) / (distances * (1 + distances)) - self._squares) / (1 + distances)
-        return np.concatenate([by_curvature[..., None, :], self._offsets / distances[..., None, :]], axis=-2)
+        by_cosines = self._offsets / distances[..., None, :]
+        if not self.is_ideal:
+            cosines, factors = shapes[..., None, 1:], self._aperture.factors
+            steps, here = _STEP * np.eye(len(self._offsets)), factors(cosines)
+            slopes = (factors(cosines + steps) - factors(cosines - steps)) / (2 * _STEP)
+            by_cosines = (by_cosines - 1j * slopes * np.conj(here) / (np.abs(here) ** 2 + 1e-4)).astype(np.complex64)
+        return np.concatenate([by_curvature[..., None, :], by_cosines], axis=-2)
 
     def best_wave(self, grid: Grid, vector: ComplexArray) -> tuple[RealArray, float]:
         """Return the shape that is most like a vector, and the share of the vector's power in it."""
         curvatures = np.arange(max(int(2 * self.most_curvature / self.scales[0]), 1)) * self.scales[0] / 2
         broadside = np.outer(curvatures, np.arange(len(self.scales)) == 0)
-        caught = abs(grid.responses(vector.conj() * self.vectors(broadside)))
+        caught = abs(grid.responses(vector.conj() * self._waves(broadside)))
         row, column = np.unravel_index(caught.argmax(), caught.shape)
         cosines = grid.cosines[column]
         # Seen from the side, a line is shorter, so the same bend means a nearer source.

@@ -25,13 +25,15 @@ class Wave(NamedTuple):
 def fit_wave(fronts: Wavefronts, grid: Grid, shape: RealArray, estimate: ComplexArray) -> Wave:
     """Climb from a shape to the nearest direction that fits best, by Gauss-Newton steps on the cosines."""
     shape, scales, moved = shape.copy(), fronts.scales[1:], np.inf
-    gradients = fronts.phase_gradients(shape)[1:]
-    gradients = gradients - gradients.mean(axis=1, keepdims=True)
-    slopes = np.linalg.solve(gradients @ gradients.T / len(estimate), gradients)
+    slopes = None
     for steps_left in range(_MOST_STEPS, -1, -1):
         if last := not steps_left or moved < _SETTLED:
             shape[1:] = visible(grid.nearest_lobe(shape[1:]))
         vector = fronts.vectors(shape)
+        if slopes is None or not fronts.is_ideal:
+            gradients, shares = fronts.phase_gradients(shape)[1:].conj(), abs(vector) ** 2
+            gradients = gradients - (gradients @ shares)[:, None]
+            slopes = np.linalg.solve((gradients * shares @ gradients.conj().T).real, gradients)
         gain = np.vdot(vector, estimate) + 1e-150
         readers = slopes * vector.conj() / gain
         if last:

@@ -26,6 +26,7 @@ Settings = Mapping[str, Any] | Iterable[str]
 _PATH_KEYS = (
     "array.positions",
     "array.calibration",
+    "array.pattern",
     "frontend.path",
     "frontend.key",
     "frontend.node_key",

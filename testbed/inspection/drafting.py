@@ -123,7 +123,12 @@ def relative(path: Path, folder: Path) -> str:
 
 
 def array_lines(array: dict[str, Any], elements: int, folder: Path, has_own: bool = False) -> list[str]:
-    """`array` holds what the user said of it: spacing, positions and carrier_hz."""
+    """`array` holds what the user said of it: spacing, positions, pattern and carrier_hz."""
+    if pattern := array.get("pattern"):
+        return [
+            *array_lines(array | {"pattern": None}, elements, folder, has_own),
+            line("pattern", relative(pattern, folder)),
+        ]
     if array["positions"]:
         return ["\n[array]", line("positions", relative(array["positions"], folder))]
     if has_own and not array["spacing"]:

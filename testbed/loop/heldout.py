@@ -36,7 +36,7 @@ class HeldOut:
 
     def __init__(self, users: int, block: int) -> None:
         self._users, self._sums, self._first = users, Binned(users * (SERVED + 1), block, _BINS), -1
-        self._recent = np.zeros(BIAS)
+        self._recent = np.zeros((users, BIAS))
 
     def add(self, symbol: int, probe: Measurement | None) -> None:
         """Count a probe, which is None if nothing was heard in it."""
@@ -45,7 +45,7 @@ class HeldOut:
         row[:, TAKEN] = 1
         if probe:
             row[:, :HEARD], row[:, HEARD] = probe.terms(), 1
-            self._recent += row[:, :BIAS].sum(axis=0) - self._recent / _RECENT
+            self._recent += row[:, :BIAS] - self._recent / _RECENT
         self._add(symbol, row)
 
     def add_served(self, symbol: int, served: Measurement | None) -> None:
@@ -59,10 +59,10 @@ class HeldOut:
     def _add(self, symbol: int, row: RealArray) -> None:
         self._sums.add(np.array([symbol - self._first + 1]), np.array([symbol]), row.reshape(1, -1))
 
-    @property
-    def recent_db(self) -> float:
-        """The error of the last few dozen probes, or NaN."""
-        return float(decibels(self._recent[ERROR] / self._recent[POWER])) if self._recent.min() > 0 else np.nan
+    def recent_db(self, users: slice) -> float:
+        """Return the error of the last few dozen probes, or NaN."""
+        error, power = self._recent[users].sum(axis=0)
+        return float(decibels(error / power)) if min(error, power) > 0 else np.nan
 
     def bins(self) -> tuple[IntArray, RealArray]:
         """Return each bin's last symbol, and its sums (bins, users, columns)."""
@@ -95,7 +95,7 @@ def heldout_fields(stretches: RealArray, pauses: bool) -> dict[str, Any]:
     """Return the scores of some users, from their sums. Unless they may pause, most probes must have heard them."""
     own, fields = stretches.sum(axis=1), dict.fromkeys(FIELDS)
     total = own.sum(axis=0)
-    if total[SERVED]:
+    if total[SERVED] and len(own) >= _FEWEST_STRETCHES:
         served = total[SERVED] * (total[HEARD] / total[TAKEN] if pauses and total[HEARD] else 1)
         fields["achieved_snr_db"] = float(decibels(max(total[COMBINED] / served, 1e-6)))
     if (pauses or were_heard(stretches)) and (found := ratio_and_interval(own[own[:, HEARD] > 0])):

@@ -27,6 +27,7 @@ class Ledger:
             "spacing_wavelengths": capabilities.geometry and capabilities.geometry.spacing,
             "duration_s": session.air_s,
             "started_utc": session.started_utc or None,
+            "uncalibrated": capabilities.uncalibrated,
             "events": list(tally.events),
             "clock_offset_ppm": session.last_frame.clock_offset_ppm if session.last_frame else None,
             "real_time_share": min(symbols_per_s / rate_hz, 1.0) if rate_hz and capabilities.real_time else None,

@@ -48,6 +48,7 @@ class Loop:
         """`outputs` replace their old files once the run has tracked something. The results go to `folder`."""
         self._ledger, self._session, self._controller, self._link = ledger, ledger.session, controller, link
         self._watchers, self._outputs, self._files, self._cleanup = watchers, outputs, folder, ExitStack()
+        self.capabilities = ledger.session.capabilities
         self._result: Result | None = None
         self.seconds = 0.0  # that it took, once it has ended
 

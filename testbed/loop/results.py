@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from drivers.array.geometry import Geometry
+from drivers.array.pattern import Pattern
 from drivers.support.errors import InputError
 from drivers.support.files import load_npz, read_text
 from drivers.support.writing import replacing, write_text
@@ -45,6 +46,8 @@ class Result(Outcome):
         arrays: dict[str, Any] = {"format_version": RESULTS_VERSION}
         if self.geometry:
             arrays |= {"positions_m": self.geometry.positions_m, "carrier_hz": self.geometry.carrier_hz}
+        if pattern := self.geometry and self.geometry.pattern:
+            arrays |= {"pattern_azimuth_deg": pattern.azimuth_deg, "pattern_factors": pattern.factors}
         for index, group in enumerate(self.groups.values()):
             own = {name: getattr(group, name) for name in _ARRAYS} | {
                 f"curve_{name}": values for name, values in vars(group.curves).items()
@@ -83,7 +86,12 @@ class Result(Outcome):
                 groups[name] = GroupResult(summary=own, curves=curves, **stored)
         except (KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(f"{folder} does not hold a whole run ({error!r}).") from error
-        geometry = Geometry(arrays["positions_m"], float(arrays["carrier_hz"])) if "positions_m" in arrays else None
+        pattern = (
+            Pattern(arrays["pattern_azimuth_deg"], arrays["pattern_factors"]) if "pattern_factors" in arrays else None
+        )
+        geometry = (
+            Geometry(arrays["positions_m"], float(arrays["carrier_hz"]), pattern) if "positions_m" in arrays else None
+        )
         return cls(summary, groups, load_experiment(folder / "experiment.toml", to_run=False), geometry)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from drivers.array.aperture import Aperture
 from drivers.frontend import Frame
 from drivers.support.errors import require
 from drivers.support.numerics import ComplexArray, IntArray, RealArray
@@ -41,7 +40,6 @@ class Scoreboard(Watcher):
             self._capabilities.symbol_rate_hz or not table.ahead_s,
             "tracker.ahead_s needs a symbol rate. Give frontend.sample_rate_hz.",
         )
-        aperture = Aperture.of(self._capabilities.geometry)
         self.members = [
             Member(
                 group,
@@ -49,7 +47,7 @@ class Scoreboard(Watcher):
                     group.estimator.shape,
                     session.block,
                     table.max_estimates,
-                    aperture,
+                    self._capabilities,
                     Presence(group.name, group.estimator.shape[0], self._capabilities.symbol_rate_hz),
                 ),
                 PayloadScorer(group.pilots, group.estimator.shape[1])
@@ -131,6 +129,9 @@ class Scoreboard(Watcher):
         ]
         self._rates.verify(truth)
         if len(newest) < len(self.members):
+            if not (frame.pilot_found or frame.by_hand):  # a capture that heard nobody counts too
+                last, groups = frame.end - 1, range(len(self.members))
+                self._rates.note(last, [self._session.predicted(index, last) for index in groups], truth)
             return
         held = [each.channels[-1] for each in newest]
         self._rates.note(frame.end - 1, held, truth)

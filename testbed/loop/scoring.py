@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from drivers.array.aperture import Aperture
-from drivers.frontend import Frame
+from drivers.frontend import Capabilities, Frame
 from drivers.support.numerics import ComplexArray, IntArray, RealArray, decibels
 from testbed.estimation.estimates import Estimates
 from testbed.estimation.presence import Presence
@@ -25,10 +24,15 @@ _SHOWN_BLOCKS, _SHOWN_CHAINS = 512, 8
 
 class Scorer:
     def __init__(
-        self, shape: tuple[int, int, int], block: int, max_estimates: int, aperture: Aperture | None, presence: Presence
+        self,
+        shape: tuple[int, int, int],
+        block: int,
+        max_estimates: int,
+        capabilities: Capabilities,
+        presence: Presence,
     ) -> None:
         self.presence, self.heldout = presence, HeldOut(shape[0], block)
-        self._shape, self._block, self._aperture = shape, block, aperture
+        self._shape, self._block, self._capabilities = shape, block, capabilities
         self.newest: Estimates | None = None
         self._rows = max(min(max_estimates, _ESTIMATES_BYTES // (8 * int(np.prod(shape)))), 2)
         self.estimates = Thinned(self._rows, shape, block)
@@ -104,7 +108,9 @@ class Scorer:
     def add_paths(self, estimates: Estimates, truth: tuple[IntArray, RealArray] | None) -> None:
         """Call it after `add`."""
         if estimates.paths is not None:
-            self.paths = self.paths or PathScorer(self._aperture, self._rows, self._block, estimates.paths.shape[1:])
+            self.paths = self.paths or PathScorer(
+                self._capabilities, self._rows, self._block, estimates.paths.shape[1:]
+            )
             self.paths.add(
                 estimates, self.tracked - estimates.spans.sum() + np.cumsum(estimates.spans, dtype=np.int64), truth
             )
@@ -112,7 +118,7 @@ class Scorer:
     def note_beams(self, frame: Frame) -> None:
         blocks = -(-len(frame.samples) // frame.block)
         weights = frame.weights
-        if self.paths and self._aperture and frame.pilot_found and not frame.by_hand:
+        if self.paths and self._capabilities.geometry and frame.pilot_found and not frame.by_hand:
             some = weights[0, :, :_SHOWN_CHAINS]
             self.beam_history = self.beam_history or Thinned(_SHOWN_BLOCKS, some.shape, frame.block)
             self.beam_history.add(np.array([self.tracked], np.int64), np.array([frame.start], np.int64), some[None])
@@ -132,13 +138,19 @@ class Scorer:
         channel = newest.channels[-1].astype(np.complex64)
         predicted_db = float(decibels(newest.errors[-1]))
         azimuths = self.paths.newest_azimuth_deg.tolist() if self.paths else [np.nan] * self._shape[0]
-        errors_db = decibels(self.user_errors.kept()[1][-1].astype(float)).tolist()
+        errors = self.user_errors.kept()[1][-1].astype(float)
+        powers = (np.sum(abs(channel) ** 2, axis=(1, 2), dtype=float) + errors).clip(1e-300, 1e300)
         states: Sequence[bool | None] = self.presence.found.tolist() if newest.users_found else (None,) * len(azimuths)
         users = tuple(
-            UserStep(found, azimuth if found and np.isfinite(azimuth) else None, error_db)
-            for found, azimuth, error_db in zip(states, azimuths, errors_db, strict=True)
+            UserStep(
+                found,
+                azimuth if found and np.isfinite(azimuth) else None,
+                float(decibels(errors[user])),
+                self.heldout.recent_db(slice(user, user + 1)),
+                float(decibels(errors[user] / powers[user])),
+            )
+            for user, (found, azimuth) in enumerate(zip(states, azimuths, strict=True))
         )
-        power = np.sum(abs(channel) ** 2, dtype=float) / len(channel) + newest.errors[-1]
         return GroupStep(
             int(newest.symbols[-1]),
             channel,
@@ -149,8 +161,8 @@ class Scorer:
             azimuth_deg=users[0].azimuth_deg,
             predicted_high_db=float(decibels(newest.high_error)),
             users=users,
-            heldout_nmse_db=self.heldout.recent_db,
-            predicted_nmse_db=predicted_db - float(decibels(min(power, 1e300))),
+            heldout_nmse_db=self.heldout.recent_db(slice(None)),
+            predicted_nmse_db=float(decibels(errors.sum() / powers.sum())),
         )
 
     def innovation_db(self) -> float | None:

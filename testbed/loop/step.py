@@ -12,6 +12,8 @@ class UserStep:
     found: bool | None  # None if the tracker cannot tell
     azimuth_deg: float | None  # of the strongest path
     predicted_mse_db: float  # NaN if the tracker predicts none for each user
+    heldout_nmse_db: float = float("nan")
+    predicted_nmse_db: float = float("nan")
 
 
 @dataclass(frozen=True, eq=False)

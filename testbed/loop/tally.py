@@ -15,7 +15,7 @@ _COUNT_WARNINGS = {
     "frames_malformed": "{} messages were malformed or held NaN, and were not used.",
     "frames_repeated": "{} frames came twice.",
     "frames_reordered": "{} frames came out of order.",
-    "reconnections": "The link broke {} times, as a restart or an oversized message makes it do, and was resumed.",
+    "reconnections": "The link broke {} times, as it does when a run is suspended, and was resumed.",
     "frames_without_pilot": "{} captures held no pilot and were not used.",
     "frames_clipped": "{} frames were clipped. Lower the gain.",
     "frames_overflowed": "The radio lost samples within {} frames.",

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from drivers.array.weights import apply_weights
+from drivers.array.weights import apply_weights, inverse_response
 from drivers.frontend import Frame, Schedule
 from drivers.radios.recording.sigmf_reader import open_sigmf
 from drivers.support.errors import EndOfStream, InputError
@@ -36,6 +36,7 @@ class RecordedRun:
         if not (folder / META).exists():
             raise InputError(f"{folder} holds no recording. Make one with `testbed run --record`.")
         self._folder, self._recording = folder, open_sigmf(folder / META)
+        self._change: tuple[ComplexArray, ComplexArray] | None = None  # of the weights, and of what elements deliver
         self.warnings = list(self._recording.warnings)
         fields = json.loads(read_text(folder / META))["global"]
         if fields.get("beamspace:version", 0) > RECORDING_VERSION:
@@ -55,6 +56,23 @@ class RecordedRun:
             raise InputError(
                 f"{folder / META} is damaged, or was not written by `testbed run --record` ({error!r})."
             ) from error
+
+    def recalibrate(self, response: ComplexArray | None) -> None:
+        """Give the frames as if the array had had this calibration. The samples show what the real weights caught."""
+        limits, ones = self.capabilities.limits, np.ones(self.capabilities.elements, complex)
+        old, new = (ones if each is None else each for each in (limits.response, response))
+        self._change = (new * inverse_response(old)).conj(), old * inverse_response(new)
+        self.capabilities = replace(self.capabilities, limits=replace(limits, response=response))
+
+    def _recalibrated(self, frame: Frame, truth: Truth | None) -> tuple[Frame, Truth | None]:
+        if self._change is None:
+            return frame, truth
+        of_weights, of_elements = self._change
+        elements = None if frame.elements is None else (frame.elements * of_elements).astype(np.complex64)
+        if truth:
+            others = None if truth.interference is None else truth.interference * of_elements[:, None]
+            truth = replace(truth, channels=[each * of_elements for each in truth.channels], interference=others)
+        return replace(frame, weights=frame.weights * of_weights[:, None], elements=elements), truth
 
     @property
     def fully_digital(self) -> bool:
@@ -88,7 +106,7 @@ class RecordedRun:
                     raise InputError(
                         f"{self._folder / JOURNAL}: line {number} does not match the recording ({error})."
                     ) from error
-                yield frame, Truth(stored[0], stored[1:], *more) if stored else None
+                yield self._recalibrated(frame, Truth(stored[0], stored[1:], *more) if stored else None)
 
     def _frame(self, line: dict[str, Any], weights: ComplexArray) -> Frame:
         end = line["sample_start"] + line["symbols"]

@@ -69,6 +69,7 @@ class KitFrontEnd(CapturingFrontEnd):
             symbol_rate_hz=plan.symbol_rate_hz,
             transmits=radio.transmitter is not None,
             real_time=not isinstance(place.clock, AirClock),
+            uncalibrated=not place.bench or setup.impairments.spoils_bearings,
             settings={
                 "driver": setup.options.driver,
                 "carrier_hz": plan.kit.carrier_hz,

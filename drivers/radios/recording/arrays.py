@@ -30,6 +30,9 @@ class Stored:
     dtype: np.dtype
     read: Callable[[tuple[slice, ...]], np.ndarray]
 
+    def whole(self) -> np.ndarray:
+        return _values(self.read((slice(None),) * len(self.shape)))
+
     @property
     def is_real(self) -> bool:
         return self.dtype.kind in "iuf"

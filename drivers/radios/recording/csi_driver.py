@@ -90,6 +90,7 @@ def _assemble(setup: Setup, series: Series) -> FrontEnd:
         symbol_rate_hz=_CLOCK_HZ,
         length=packets * users * len(own),
         settings={"carrier_hz": float(carrier_hz)} if carrier_hz else {},
+        uncalibrated=series.kind != "array",
         warnings=tuple(warnings),
     ).of_soundings(own.offsets_hz, own.span_s, users, bool(options.coherent))
     return SoundingFrontEnd(receptions, capabilities, order, series.close)

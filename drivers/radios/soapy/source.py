@@ -27,6 +27,8 @@ class SoapySource(IqSource):
 
     real_time = True
 
+    uncalibrated = True
+
     def __init__(self, device: Device, rate_hz: float, carrier_hz: float) -> None:
         self._device, self._stream, self._rate_hz = device, 0, rate_hz
         self.sample_rate_hz, self.carrier_hz = rate_hz, carrier_hz

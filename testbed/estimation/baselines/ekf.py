@@ -50,7 +50,8 @@ class AngleTracker:
         self.channel = np.zeros((setup.users, setup.taps, setup.elements), complex)
 
     def _waves(self, places: np.ndarray) -> ComplexArray:
-        return np.exp(1j * places @ self._slopes) / np.sqrt(self._setup.elements)
+        factors = self._grid.aperture.factors(places[:, 1:-1] / self._scales)
+        return np.exp(1j * places @ self._slopes) * factors / np.sqrt(self._setup.elements)
 
     def next_weights(self) -> ComplexArray:
         setup = self._setup

@@ -40,7 +40,7 @@ class _Look(NamedTuple):
 
 class Acquisition:
     def __init__(self, grid: Grid) -> None:
-        self._grid, self._scales = grid, Wavefronts(grid.aperture.offsets).scales[1:]
+        self._grid, self._scales = grid, Wavefronts(grid.aperture).scales[1:]
         self._looks: deque[_Look] = deque(maxlen=_LOOKS)
         self._confirmed: RealArray | None = None
         self._begun = False

@@ -16,6 +16,7 @@ _RESOLVING_STEPS = 34  # over which Doppler shifts are compared at the least
 _RESOLVING_SHARE = 1 / 8  # of a path's age, if that is longer, since an old path's shift is better known
 _FEWEST_FOR_CURVATURE = 5  # elements; on fewer it drifts unseen, and would bend the bearing
 _SURE = 0.2  # radians rms across the aperture, within which an echo must be known before it is taken off
+_MISFIT_LEVERAGE = 2.5  # over white noise's: coupling spoils the outermost elements most, and they move a bearing most
 _UNRESOLVED = 0.25  # overlap in direction and Doppler shift, from which two paths are one wave; a sidelobe has 0.22
 
 
@@ -131,8 +132,9 @@ class Bearing:
             closer = fit_wave(fronts, grid, start, alone)
             if closer.power > LEAST_SHARE * wave.power and closer.scatter / closer.power < wave.scatter / wave.power:
                 wave, mix, delay = closer, own, paths.delays(states)[first]
-        # The filter's own error counts, and so does the rest of the estimate, as if it were noise.
-        variances = user.error_along(wave.readers, mix) + wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
+        # The filter's own error counts, and so does all that the wave leaves: scatter, and the array's misfit.
+        misfit = _MISFIT_LEVERAGE * wave.scatter * np.sum(abs(wave.readers) ** 2, axis=1)
+        variances = user.error_along(wave.readers, mix) + misfit
         now, soon = (
             np.vdot(wave.vector, mix @ each) for each in (channel, user.filter.channel(ahead + step / 8) * gains)
         )
