@@ -49,7 +49,10 @@ def show(fields: dict[str, Any], rows: Iterable[Sequence[str]], as_json: bool, a
         grid.add_row(*map(Text, cells))
     console.print(*(["", table, Text(account.legend, style="dim"), ""] if account.table else []), grid)
     for warning in fields.get("warnings", []):
-        notices.print(f"Warning: {warning}", style="yellow")
+        if account.verdict and not account.troubled:
+            notices.print(f"Note: {warning}")
+        else:
+            notices.print(f"Warning: {warning}", style="yellow")
 
 
 @contextmanager

@@ -31,7 +31,7 @@ from testbed.commands.common import (
 from testbed.experiment.loading import built_in_text, parse_value
 from testbed.loop.loop import RunFailed, RunInterrupted
 from testbed.loop.results import Result
-from testbed.report.summary import status_line, summary_rows
+from testbed.report.verdict import run_account, status_line
 from testbed.stream import child
 from testbed.support.plugins import ESTIMATORS
 
@@ -44,8 +44,7 @@ def _unused(stem: Path) -> Path:
 
 def _show_result(result: Result, folder: Path, as_json: bool) -> None:
     report = [("Report", str(folder / "report.html"))] if (folder / "report.html").exists() else []
-    ended = [("Ended early", result.summary["error"])] if result.summary["error"] else []
-    show(result.summary, [*summary_rows(result.summary), *ended, *report], as_json)
+    show(result.summary, report, as_json, run_account(result.summary))
 
 
 def run(
@@ -85,7 +84,9 @@ def run(
             with started as loop:
                 for step in loop:
                     users = [(name, each.found, each.azimuth_deg) for name, each in step.users_by_name().items()]
-                    status = status_line(users, step.predicted_mse_db, step.predicted_high_db)
+                    status = status_line(
+                        users, step.heldout_nmse_db, step.predicted_nmse_db, loop.capabilities.uncalibrated
+                    )
             result = loop.result
     except (RunFailed, RunInterrupted) as stopped:
         _show_result(stopped.result, folder, as_json)

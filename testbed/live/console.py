@@ -72,6 +72,8 @@ class Console(Watcher):
         with self._lock:
             if self._saving:
                 raise Refusal(409, "The run has ended, and its results take nothing more.")
+            if kind in self._already_done():  # as by a double click, or from two tabs
+                return
             if kind == "stop":
                 self._stopping = True
                 self._controller.finish()
@@ -87,6 +89,16 @@ class Console(Watcher):
             when = {"symbol": int(session.last_frame.end) if session.last_frame else 0, "time_s": session.air_s}
             utc = datetime.now(UTC).isoformat(timespec="seconds")
             self._ledger.tally.events.append(when | {"utc": utc, "kind": kind, "value": value})
+
+    def _already_done(self) -> list[str]:
+        done = ["pause" if self._pausing else "resume", *["stop"] * self._stopping]
+        done += ["track"] * (self._hand_deg is None)
+        return done + (["start recording" if self._recorder.on else "stop recording"] if self._recorder else [])
+
+    def _empty_recording(self) -> list[str]:
+        recorder = self._recorder
+        is_empty = recorder and recorder.is_empty and (self._saving or not recorder.on)
+        return ["The recording holds nothing: no frame came while it was on."] if is_empty else []
 
     def _steer(self, azimuth_deg: float | None) -> None:
         geometry, beam = self._session.capabilities.geometry, None
@@ -111,9 +123,13 @@ class Console(Watcher):
         return "by hand" if self._hand_deg is not None else self._shown.get("state", "waiting")
 
     def _state(self) -> dict[str, Any]:
-        session = self._session
+        session, state, users = self._session, self._state_in_words(), self._shown.get("users", [])
+        if state not in ("ended", "saving", self._shown.get("state")):  # the trackers' last word no longer holds
+            users = [{"name": each["name"], "color": each["color"], "state": state.partition(",")[0]} for each in users]
         return self._shown | {
-            "state": self._state_in_words(),
+            "state": state,
+            "users": users,
+            "warnings": list(dict.fromkeys([*self._shown.get("warnings", []), *self._empty_recording()])),
             "paused": self._pausing,
             "hand_deg": self._hand_deg,
             "recording": bool(self._recorder and self._recorder.on),
@@ -126,7 +142,9 @@ class Console(Watcher):
     def ending(self) -> None:
         """From here on a note would miss the results, so it is refused."""
         with self._lock:
-            self._saving = True
+            if not self._saving:
+                self._saving = True
+                self._ledger.tally.warnings += self._empty_recording()
 
     def concluded(self, result: Result, folder: Path | None) -> None:
         saved = folder and (folder / "report.html").exists()

@@ -12,6 +12,7 @@ from bokeh.palettes import Viridis256
 from bokeh.plotting import figure
 from bokeh.transform import transform
 
+from testbed.live.server import LONGEST_NOTE
 from testbed.loop.session import Session
 from testbed.report.shapes import time_axis
 
@@ -55,7 +56,8 @@ def _plots(session: Session) -> dict[str, Any]:
     """Return each plot, under the names of the sources that it is shown for."""
     geometry, time_label = session.capabilities.geometry, time_axis(session.capabilities.symbol_rate_hz)[1]
     axis_label = "azimuth (degrees)" if geometry else "element"
-    directions = _plot("Where the users are", time_label, "azimuth (degrees)")
+    title = "Where the users are" + " (uncalibrated)" * session.capabilities.uncalibrated
+    directions = _plot(title, time_label, "azimuth (degrees)")
     by_power = transform("power", LinearColorMapper(palette=Viridis256[::-1]))
     for name, label, style in (
         ("aimed", "beams", {"marker": "cross", "size": 4, "color": "silver"}),
@@ -64,27 +66,15 @@ def _plots(session: Session) -> dict[str, Any]:
     ):
         columns = "time azimuth" + " power" * (name == "paths")
         directions.scatter("time", "azimuth", legend_label=label, source=_source(name, columns), **style)
-    error, nis = (
-        _plot("Channel error" + f" of {session.groups[0].name}" * (len(session.groups) > 1), time_label, "dB"),
-        _plot("NIS: 1 when the model fits", time_label, ""),
-    )
-    for name, colour in (("measured", "#e69f00"), ("predicted", "#0072b2")):
-        error.line("time", "value", color=colour, legend_label=name, line_width=2, source=_source(name, "time value"))
-    error.line(
-        "time",
-        "value",
-        color="#0072b2",
-        line_dash="dotted",
-        legend_label="upper limit",
-        line_width=2,
-        source=_source("predicted_high", "time value"),
-    )
-    for plot in (directions, error):
-        plot.legend.update(orientation="horizontal", padding=0, margin=0, border_line_color=None)
-        plot.add_layout(plot.legend[0], "above")
+    directions.legend.update(orientation="horizontal", padding=0, margin=0, border_line_color=None)
+    directions.add_layout(directions.legend[0], "above")
+    error = _plot("Channel error: measured, and predicted in dots", time_label, "dB over the channel's power")
+    for name, dash in (("measured", "solid"), ("predicted", "dotted")):
+        error.multi_line("xs", "ys", color="color", line_dash=dash, line_width=2, source=_source(name, "xs ys color"))
+    nis = _plot("NIS: 1 when the model fits", time_label, "")
     nis.line("time", "value", line_width=2, source=_source("nis", "time value"))
     nis.y_range.start = 0
-    beams = _plot("Present beams, and any sectors", axis_label, "gain (dB)", y_range=(-50, 2))
+    beams = _plot("Present beams as computed, and any sectors", axis_label, "gain (dB)", y_range=(-50, 2))
     for group in session.experiment.group:
         for low, high, *_ in set(map(tuple, group.sectors or [])):
             beams.quad(low, high, 5, -60, color="green" if group.track else "red", alpha=0.2)
@@ -119,7 +109,7 @@ def _plots(session: Session) -> dict[str, Any]:
         "nis": nis,
     }
     plots |= {"levels": levels, "points": points}
-    return plots | ({"lobes": _top_view(geometry.azimuth_limit_deg)} if geometry else {})
+    return plots | ({"lobes needle": _top_view(geometry.azimuth_limit_deg)} if geometry else {})
 
 
 def page_html(session: Session) -> str:
@@ -131,7 +121,8 @@ def page_html(session: Session) -> str:
         title=escape(f"{session.experiment.source}: {', '.join(each.name for each in session.groups)}"),
         limit=geometry.azimuth_limit_deg if geometry else 90,
         top_view_width=_top_view_width(geometry.azimuth_limit_deg if geometry else 90),
-        top_view=panels.pop("lobes", ""),
+        top_view=panels.pop("lobes needle", ""),
         panels="\n".join(panels.values()),
         plots=script,
+        longest_note=LONGEST_NOTE,
     )

@@ -11,7 +11,7 @@ from importlib.resources import files
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-_LONGEST_NOTE = 2000
+LONGEST_NOTE = 2000
 _PLAIN_COMMANDS = ("stop", "pause", "resume", "start recording", "stop recording", "track")
 _POLL_S = 0.3
 
@@ -32,8 +32,11 @@ def _command_in(body: bytes) -> tuple[str, Any] | None:
             return kind, None
         if kind == "steer" and type(value) in (int, float) and abs(value) <= 180:
             return kind, float(value)
-        if kind == "note" and isinstance(value, str) and 0 < len(value) <= _LONGEST_NOTE:
-            return kind, "".join(each if each.isprintable() else " " for each in value)  # a terminal shows it too
+        if kind == "note" and isinstance(value, str):
+            note = "".join(each if each.isprintable() else " " for each in value)  # a terminal may show it
+            if not note.strip() or len(note) > LONGEST_NOTE:
+                raise Refusal(400, f"A note needs some text, and at most {LONGEST_NOTE} characters.")
+            return kind, note
     return None
 
 
@@ -84,7 +87,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self) -> None:
         length = self.headers["Content-Length"] or ""
-        body = self.rfile.read(int(length)) if length.isdecimal() and int(length[:9]) < 16 * _LONGEST_NOTE else b""
+        body = self.rfile.read(int(length)) if length.isdecimal() and int(length[:9]) < 16 * LONGEST_NOTE else b""
         if not self._admitted():
             return
         try:

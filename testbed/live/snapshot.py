@@ -1,30 +1,40 @@
 """What the live page shows, as plain values."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from drivers.array.geometry import Geometry
-from drivers.frontend import Frame
-from drivers.support.numerics import IntArray, RealArray, decibels, whitener
-from drivers.waveform.known import KnownSignal
-from drivers.waveform.pilot_fit import fit_pilots
-from drivers.waveform.subcarriers import Subcarriers, as_response
+from drivers.support.numerics import IntArray, RealArray, decibels
+from drivers.waveform.subcarriers import as_response
 from testbed.estimation.bearing_checks import check_ambiguity, check_plane_wave
 from testbed.estimation.estimator import user_names
 from testbed.loop.ledger import Ledger
 from testbed.loop.scoreboard import Member
 from testbed.loop.scoring import Scorer
 from testbed.loop.tally import once_each
-from testbed.report.shapes import beam_directions, beam_patterns, power_by_direction_and_delay, thinned, time_axis
+from testbed.report.shapes import (
+    are_beams,
+    beam_directions,
+    beam_patterns,
+    broken,
+    colour_of,
+    outages,
+    power_by_direction_and_delay,
+    probed_curve,
+    relative_errors,
+    thinned,
+    time_axis,
+)
 from testbed.stream.link import LinkCounts
 
 _CURVE_POINTS = 200
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
+_SNR_BLOCKS = 8
 
 
 def _colours(count: int) -> list[str]:
-    return [_COLOURS[index % len(_COLOURS)] for index in range(count)]
+    return list(map(colour_of, range(count)))
 
 
 def _listed(values: Any) -> Any:
@@ -48,35 +58,60 @@ def _directions(scorer: Scorer, geometry: Geometry | None, unit: float) -> dict[
     arrays = scorer.paths.arrays(rows)
     return {
         "paths": points(symbols[rows], azimuth=arrays["path_azimuth_deg"], power=arrays["path_power_db"]),
-        "aimed": points(beam_symbols[blocks], azimuth=beam_directions(geometry, beams[blocks])),
+        "aimed": points(
+            beam_symbols[blocks], azimuth=beam_directions(geometry, beams[blocks]) + (0 if are_beams(beams) else np.nan)
+        ),
         "truth": points(symbols[rows], azimuth=arrays.get("true_azimuth_deg", np.nan * symbols[rows])),
     }
 
 
-def _sounding_snr_db(subcarriers: Subcarriers, frame: Frame) -> float:
-    """Most delays hold only noise, and an exponential's median is ln 2 of its mean."""
-    heard = frame.samples[: len(subcarriers)].astype(complex).T
-    heard = heard.sum(axis=0, keepdims=True) if frame.by_hand else heard
-    noise = np.median(abs(subcarriers.by_delay(heard)) ** 2, axis=1) / np.log(2) + 1e-300
-    return float(decibels(max(np.sum(np.mean(abs(heard) ** 2, axis=1) / noise - 1), 1e-3)))
+def _snrs_db(ledger: Ledger, index: int) -> RealArray:
+    """Return each user's SINR in the last frame's best block: behind the chains' best combination, or their sum."""
+    member = ledger.scores.members[index]
+    frame, best = member.frame, np.full(member.group.estimator.shape[0], np.nan)
+    for first in range(0, len(frame.samples), frame.block)[-_SNR_BLOCKS:] if frame and frame.pilot_found else ():
+        assert frame
+        block = replace(
+            frame,
+            start=frame.start + first,
+            samples=frame.samples[first:],
+            weights=frame.weights[None, first // frame.block % len(frame.weights)],
+            reference=None if frame.reference is None else frame.reference[first:],
+        )
+        if heard := member.group.sounder.measure(block, ledger.scores.prediction_for(index, block)):
+            best = np.fmax(best, (heard.through(np.ones((len(heard.noise), 1))) if frame.by_hand else heard).snrs())
+    return np.asarray(decibels(best.clip(1e-3)))
 
 
-def _snr_db(ledger: Ledger) -> float | None:
-    """Return a symbol's SINR in the last frame's best block: behind the chains' best combination, or their sum."""
-    member, frame = ledger.scores.members[0], ledger.scores.members[0].frame
-    if frame is None or not frame.pilot_found:
-        return None
-    if (offsets_hz := ledger.session.capabilities.subcarriers_hz) is not None:
-        return _sounding_snr_db(Subcarriers(offsets_hz, ledger.session.capabilities.delay_span_s), frame)
-    regressors, known = KnownSignal(member.group.pilots, member.group.estimator.shape[1], 1.0).of(frame)
-    samples, length, ratios = frame.samples.astype(complex), frame.block, []
-    for first in range(0, len(known), length)[-16:]:
-        used = first + np.flatnonzero(known[first : first + length])
-        heard = samples[used].sum(axis=1, keepdims=True) if frame.by_hand else samples[used]
-        if len(used) > 2 * (regressors[0].size + heard.shape[1]):
-            fit = fit_pilots(regressors[used].reshape(len(used), -1), heard)
-            ratios.append(np.sum(abs((heard - fit.rest) @ whitener(fit.residuals).T) ** 2))
-    return float(decibels(max(ratios))) if ratios else None
+def _error_curves(ledger: Ledger, unit: float) -> dict[str, Any]:
+    """Return a line for each user: the held-out error, or else the true one, and the predicted one."""
+    lines: dict[str, list[tuple[RealArray, RealArray]]] = {"measured": [], "predicted": []}
+    for scorer in (member.scorer for member in ledger.scores.members if member.scorer.newest):
+        (symbols, channels), probed = scorer.estimates.kept(), scorer.heldout.arrays()
+        truths, free = scorer.truths.kept()[1] if scorer.truths else None, not ledger.session.capabilities.keeps_phase
+        rows = slice(None, None, -(-len(symbols) // (2 * _CURVE_POINTS)))
+        times, true, predicted = relative_errors(
+            symbols[rows],
+            channels[rows],
+            scorer.user_errors.kept()[1][rows],
+            truths if truths is None else truths[rows],
+            free,
+        )
+        gaps = outages(symbols)
+        sums = probed.get("heldout_symbol"), probed.get("heldout_error"), probed.get("heldout_power")
+        for user in range(len(true)):
+            measured = probed_curve(*sums, slice(user, user + 1)) if probed else (times, true[user])
+            lines["measured"].append(broken(measured[0], measured[1], gaps))
+            lines["predicted"].append(broken(times, predicted[user], gaps))
+    return {
+        name: {
+            "xs": [_listed(unit * times) for times, _ in own],
+            "ys": [_listed(decibels(values)) for _, values in own],
+            "color": _colours(len(own)),
+        }
+        for name, own in lines.items()
+        if any(np.isfinite(values).any() for _, values in own)
+    }
 
 
 def _beams(ledger: Ledger, bearings: list[float | None]) -> dict[str, Any]:
@@ -99,6 +134,7 @@ def _beams(ledger: Ledger, bearings: list[float | None]) -> dict[str, Any]:
     def lines(xs: RealArray, ys: RealArray) -> dict[str, Any]:
         return {"xs": _listed(np.broadcast_to(xs, ys.shape)), "ys": _listed(ys), "color": _colours(len(ys))}
 
+    patterns = patterns if are_beams(weights) else patterns[:0]
     sources = {"beams": lines(axis, patterns)}
     if ledger.session.capabilities.subcarriers_hz is None:
         sources["profile"] = lines(axis, (profile - profile.max()).clip(-40))
@@ -107,7 +143,7 @@ def _beams(ledger: Ledger, bearings: list[float | None]) -> dict[str, Any]:
         toward, reach = np.radians(np.array(bearings, float))[:, None], np.array([0, 1.05])
         sources["lobes"] = lines(-radii * np.sin(angles), radii * np.cos(angles))
         sources["needle"] = lines(-reach * np.sin(toward), reach * np.cos(toward))
-        sources["needle"]["color"] = ["black"] if len(bearings) == 1 else _colours(len(bearings))
+        sources["lobes"]["color"] = ["#888888"] * len(patterns)  # the colours are the users'
     return sources
 
 
@@ -153,15 +189,23 @@ def _doubts(ledger: Ledger, member: Member) -> list[str]:
 
 def _users(ledger: Ledger, by_hand: bool) -> list[dict[str, Any]]:
     users, can_tell = list[dict[str, Any]](), ledger.session.experiment.follows
-    for member in ledger.scores.members:
-        scorer, latest = member.scorer, member.scorer.latest().users
+    for number, member in enumerate(ledger.scores.members):
+        scorer, latest, snrs_db = member.scorer, member.scorer.latest().users, _snrs_db(ledger, number)
         for index, (name, user) in enumerate(zip(user_names(member.group.name, len(latest)), latest, strict=True)):
             ever = index in scorer.presence.found_at
             state = "tracking" if scorer.newest and not can_tell else "lost" if ever else "searching"
-            readings = {"azimuth_deg": user.azimuth_deg, "error_db": _listed(user.predicted_mse_db)}
+            readings = {
+                "azimuth_deg": user.azimuth_deg,
+                "heldout_db": _listed(user.heldout_nmse_db),
+                "predicted_db": _listed(user.predicted_nmse_db),
+            }
             users.append(
-                {"name": name, "state": "found" if user.found else state}
-                | (dict.fromkeys(readings) if by_hand else readings)
+                {
+                    "name": name,
+                    "state": "by hand" if by_hand else "found" if user.found else state,
+                    "snr_db": _listed(snrs_db[index]),
+                }
+                | (dict.fromkeys(readings) if by_hand or user.found is False else readings)
             )
     return [user | {"color": colour} for user, colour in zip(users, _colours(len(users)), strict=True)]
 
@@ -177,11 +221,7 @@ def snapshot(ledger: Ledger, counts: LinkCounts, discarded: int) -> dict[str, An
     """Return every user's state, and the first group's curves. `sources` has the plots' columns, by name."""
     member, frame = ledger.scores.members[0], ledger.session.last_used
     assert frame is not None
-    latest, curves, unit = (
-        member.scorer.latest(),
-        member.scorer.curves(),
-        time_axis(ledger.session.capabilities.symbol_rate_hz)[0],
-    )
+    curves, unit = member.scorer.curves(), time_axis(ledger.session.capabilities.symbol_rate_hz)[0]
     users = _users(ledger, frame.by_hand)
     sources = _beams(ledger, [user["azimuth_deg"] for user in users]) | _delays(ledger)
     for each in ledger.scores.members:
@@ -196,13 +236,13 @@ def snapshot(ledger: Ledger, counts: LinkCounts, discarded: int) -> dict[str, An
             *_doubts(ledger, each),
         )
     ]
-    for name in ("predicted", "predicted_high", "measured", "nis") if len(curves.symbol) else ():
-        symbols, values = thinned(curves.symbol, getattr(curves, name), _CURVE_POINTS)
-        known, values = np.isfinite(values), values if name == "nis" else decibels(values)
-        sources[name] = {"time": _listed(unit * symbols[known]), "value": _listed(values[known])}
+    sources |= _error_curves(ledger, unit)
+    if np.isfinite(curves.nis).any():
+        symbols, values = broken(*thinned(curves.symbol, curves.nis, _CURVE_POINTS), outages(curves.symbol))
+        sources["nis"] = {"time": _listed(unit * symbols), "value": _listed(values)}
     points = np.array(member.payload.constellation if member.payload else [], complex)[-600:]
     levels = decibels(np.mean(abs(frame.samples[-512:].astype(complex)) ** 2, axis=0)).clip(-60)
-    colours = ["red" if frame.clipped else _COLOURS[0]] * len(levels)
+    colours = ["red" if frame.clipped else colour_of(0)] * len(levels)
     sources["points"] = {"i": _listed(points.real), "q": _listed(points.imag)}
     sources["levels"] = {"chain": list(range(len(levels))), "level": _listed(levels), "color": colours}
     received = ledger.tally.counts["frames_received"]
@@ -214,12 +254,8 @@ def snapshot(ledger: Ledger, counts: LinkCounts, discarded: int) -> dict[str, An
     }
     return {
         "sources": sources,
-        "azimuth_deg": None if frame.by_hand else latest.azimuth_deg,
-        "snr_db": _snr_db(ledger),
-        "error_db": None if frame.by_hand else _listed(latest.predicted_mse_db),
-        "high_db": None if frame.by_hand else _listed(latest.predicted_high_db),
-        "found": latest.found,
-        "state": _state_of(users),
+        "uncalibrated": ledger.session.capabilities.uncalibrated,
+        "state": "by hand" if frame.by_hand else _state_of(users),
         "users": users,
         "time": f"{ledger.session.tracked:,} symbols"
         if ledger.session.air_s is None

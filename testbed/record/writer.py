@@ -171,15 +171,22 @@ class SwitchedRecorder(Watcher):
 
     def __init__(self, folder: Path, session: Session, on: bool) -> None:
         self.on, self._folder, self._session = on, folder, session
+        self._was_on, self._frames = on, 0
         self._recorder = Recorder(folder, session) if on else None
 
     def switch(self, on: bool) -> None:
-        self.on = on
+        self.on, self._was_on = on, self._was_on or on
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it was switched on, and yet holds no frame."""
+        return self._was_on and not self._frames
 
     def received(self, frame: Frame, truth: Truth | None) -> None:
         if self.on:
             self._recorder = self._recorder or Recorder(self._folder, self._session)
             self._recorder.write(frame, truth)
+            self._frames += 1
 
     def ending(self) -> None:
         if self._recorder:

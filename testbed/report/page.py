@@ -51,13 +51,16 @@ def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
     write_bytes(path, picture.getvalue())
 
 
-def fix_margins(figure: Figure, **margins: float) -> None:
-    """For the figures that every run draws: finding their margins takes as long as drawing them."""
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(**{"left": 0.085, "right": 0.98, "top": 0.945} | margins)
+def legend_below(figure: Figure) -> None:
+    """Name each kind of line once."""
+    named: dict[str, Any] = {}
     for axes in figure.axes:
-        axes.yaxis.set_label_coords(-0.065, 0.5)
-        axes.set_title(axes.get_title(), y=1)
+        named |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    columns = 4 if figure.get_figwidth() > 6 else 2
+    if named:
+        figure.legend(
+            list(named.values()), list(named), frameon=False, ncols=columns, loc="outside lower center", markerscale=1.5
+        )
 
 
 def plain(text: object) -> str:

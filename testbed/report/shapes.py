@@ -5,10 +5,11 @@ import colorsys
 import numpy as np
 
 from drivers.array.geometry import Geometry
-from drivers.support.numerics import ComplexArray, RealArray, adjoint, decibels
+from drivers.support.numerics import ComplexArray, IntArray, RealArray, adjoint, decibels
 from drivers.waveform.subcarriers import Subcarriers
 from testbed.report.outcome import GroupResult
 
+_POINTS, _MOST_ROWS = 200, 2000
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a5195", "#8c6d31")
 
 
@@ -51,6 +52,39 @@ def probed_curve(
         for each in (1.0 * symbols, errors[:, users].sum(axis=1), powers[:, users].sum(axis=1))
     )
     return times, np.where((error > 0) & (power > 0), error / power.clip(1e-300), np.nan)
+
+
+def relative_errors(
+    symbols: IntArray, channels: ComplexArray, predicted: RealArray, truths: ComplexArray | None, align_phase: bool
+) -> tuple[RealArray, RealArray, RealArray]:
+    """Return times, and each user's true and predicted error over its channel's power, (users, times) or NaN."""
+    rows = slice(None, None, -(-len(symbols) // _MOST_ROWS))
+    ours, expected = channels[rows].astype(complex), predicted[rows].astype(float)
+    true = np.full_like(ours, np.nan) if truths is None else truths[rows]
+    match, (own, power) = np.sum(ours * true.conj(), axis=(2, 3)), np.sum(abs(np.array([ours, true])) ** 2, axis=(3, 4))
+    sums = own + power - 2 * (abs(match) if align_phase else match.real), power, expected, own + expected
+    means = np.array([[thinned(symbols[rows], user, _POINTS)[1] for user in each.T] for each in sums])
+    times = thinned(symbols[rows], symbols[rows], _POINTS)[0]
+    return times, means[0] / means[1].clip(1e-300), means[2] / means[3].clip(1e-300)
+
+
+def outages(symbols: IntArray) -> IntArray:
+    """Return the first and last symbol of each long stretch without an estimate."""
+    steps = np.diff(symbols)
+    long = np.flatnonzero(steps > max(8 * np.median(steps), 0.01 * steps.sum())) if len(steps) else steps
+    return np.column_stack([symbols[long], symbols[long + 1]])
+
+
+def broken(symbols: RealArray, values: RealArray, gaps: IntArray) -> tuple[RealArray, RealArray]:
+    """Return a curve with NaN in each gap, so that no line crosses one."""
+    middles = np.sort(gaps.mean(axis=1))
+    places = np.searchsorted(symbols, middles)
+    return np.insert(1.0 * symbols, places, middles), np.insert(1.0 * values, places, np.nan)
+
+
+def are_beams(weights: ComplexArray) -> bool:
+    """Weights (…, elements, chains) that pass on every element select nothing."""
+    return weights.shape[-1] < weights.shape[-2]
 
 
 def beam_directions(geometry: Geometry, weights: ComplexArray) -> RealArray:

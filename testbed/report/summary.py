@@ -1,37 +1,25 @@
-"""A run's summary in words, for the terminal and the report."""
+"""All of a summary's figures in words."""
 
-import math
 from typing import Any
 
 
-def _db(value: float | None) -> str:
+def in_db(value: float | None) -> str:
     return "not known" if value is None else f"{value:.1f} dB"
 
 
 def _errors(summary: dict[str, Any]) -> str:
     high, bound = summary.get("steady_predicted_high_db"), summary["steady_bound_db"]
-    text = f"predicted {_db(summary['steady_predicted_mse_db'])}" + ("" if high is None else f" (at most {_db(high)})")
-    text += f", measured {_db(summary['steady_measured_mse_db'])}"
-    return text if bound is None else f"{text}, bound for this model {_db(bound)}"
-
-
-def _user(entry: dict[str, Any]) -> str:
-    state = "found" if entry["found"] else "lost" if entry["ever_found"] else "never found"
-    parts = [] if entry["found"] is None else [state]
-    parts += [] if entry["azimuth_deg"] is None else [f"{'last ' * (not entry['found'])}at {entry['azimuth_deg']:.1f}°"]
-    figures = (("predicted error", "predicted_mse_db"), ("NMSE", "nmse_db"), ("SINR", "sinr_db"))
-    return (
-        ", ".join(parts + [f"{word} {_db(entry[key])}" for word, key in figures if entry[key] is not None]) or "tracked"
+    text = f"predicted {in_db(summary['steady_predicted_mse_db'])}" + (
+        "" if high is None else f" (at most {in_db(high)})"
     )
+    text += f", measured {in_db(summary['steady_measured_mse_db'])}"
+    return text if bound is None else f"{text}, bound for this model {in_db(bound)}"
 
 
 def _rates(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = []
     if summary.get("sum_rate") is not None:
-        text = (
-            "{sum_rate:.2f} bits a symbol at an SINR of {sinr_db:.1f} dB; {known_sum_rate:.2f} with the true channels"
-        )
-        rows.append(("Sum rate", text.format(**summary)))
+        rows.append(("SINR", in_db(summary["sinr_db"])))
     if summary.get("ahead_nmse_db") is not None:
         errors = "NMSE {ahead_nmse_db:.1f} dB; {held_nmse_db:.1f} dB if the estimate is held"
         rates = "{downlink_sum_rate:.2f} bits a symbol; {held_downlink_sum_rate:.2f} if the estimate is held"
@@ -40,20 +28,8 @@ def _rates(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return rows
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def _following(summary: dict[str, Any], one_user: bool) -> str:
-    if summary["acquired_at"] is None:
-        return "never found" if one_user else "not every user was found"
-    seconds = summary.get("acquired_s")
-    when = f"at symbol {summary['acquired_at']:,}" if seconds is None else f"after {seconds:.3g} s"
-    text = f"found {when}, lost {_counted(summary['times_lost'], 'time')}"
-    if one_user and summary.get("azimuth_deg") is not None:
-        text += f", the strongest at {summary['azimuth_deg']:.1f}° ± {summary['azimuth_std_deg']:.2g}°"
-    error = summary.get("direction_error_deg")
-    return text if error is None else f"{text}, direction within {error:.2g}° rms"
 
 
 def describe_fading(fading: dict[str, Any]) -> str:
@@ -71,21 +47,6 @@ def event_row(event: dict[str, Any]) -> tuple[str, str]:
     return f"At {when}", event["kind"] + ("" if event["value"] is None else f": {event['value']}")
 
 
-def status_line(users: list[tuple[str, bool | None, float | None]], error_db: float, high_db: float) -> str:
-    """Return the present state for the terminal, from each user's name, whether it is found, and its bearing."""
-    states = [
-        {True: "found", False: "searching", None: "tracking"}[found]
-        + ("" if azimuth is None else f", bearing {azimuth:+.1f}°")
-        for _, found, azimuth in users
-    ]
-    if len(users) > 1:
-        return "\n".join(f"{name}: {state}" for (name, *_), state in zip(users, states, strict=True))
-    error = f", error {error_db:.0f} dB" * math.isfinite(error_db) + f" (at most {high_db:.0f})" * math.isfinite(
-        high_db
-    )
-    return states[0].capitalize() + error
-
-
 def _data(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = []
     for user, ber in enumerate(summary.get("ber") or []):
@@ -100,35 +61,24 @@ def _data(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    groups, users = summary["groups"], summary.get("users", [])
+    groups = summary["groups"]
 
     def labelled(label: str, name: str) -> str:
         return f"{label}, {name}" if len(groups) > 1 else label
 
-    rows = [(labelled("Steady error", name), _errors(group)) for name, group in groups.items()]
-    alone = {name: sum(each["group"] == name for each in users) < 2 for name in groups}
-    rows += [
-        (f"Following {name}", _following(group, alone[name]))
-        for name, group in groups.items()
-        if "acquired_at" in group
-    ]
-    rows += [
-        (
-            each["name"][0].upper() + each["name"][1:] if not alone[each["group"]] else f"User {each['name']}",
-            _user(each),
-        )
-        for each in users
-        if len(users) > 1
-    ]
+    rows = [(labelled("Squared error", name), _errors(group)) for name, group in groups.items()]
     for name, group in groups.items():
+        if group.get("direction_error_deg") is not None:
+            rows.append((labelled("True bearing error", name), f"{group['direction_error_deg']:.2g}° rms"))
+        if group.get("snr_db") is not None:
+            rows.append((labelled("Channel's SNR", name), f"{in_db(group['snr_db'])}, with every element"))
         if group.get("nmse_db") is not None:
             loss = "{beamforming_loss_db:.2f} dB, and under 1 dB in {within_1_db:.0%} of the blocks"
             rates = "{spectral_efficiency:.2f} bits a symbol; {known_spectral_efficiency:.2f} with the true channel"
-            rows += [(labelled("NMSE", name), _db(group["nmse_db"]))]
             rows += [(labelled("Beamforming loss", name), loss.format(**group))]
             rows += [(labelled("Spectral efficiency", name), f"{rates.format(**group)}. It leaves interferers out")]
         if group.get("innovation_db") is not None:
-            rows.append((labelled("Innovation", name), f"{_db(group['innovation_db'])} of each sounding's power"))
+            rows.append((labelled("Innovation", name), f"{in_db(group['innovation_db'])} of each sounding's power"))
     rows += _rates(summary)
     if summary["nis"] is not None:
         rows.append(("NIS", f"{summary['nis']:.3f} (1 when the model fits)"))

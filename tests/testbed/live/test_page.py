@@ -80,6 +80,7 @@ def test_every_control_acts_on_the_emulated_phaser_and_is_in_the_results(process
         part("pause").click()
         wait_until(lambda: part("state").text == "paused, muted")
         assert not bench.radiating
+        time.sleep(0.6)  # or the two clicks are a double click
         part("pause").click()
         wait_until(lambda: bench.radiating)
         part("record").click()
@@ -203,7 +204,7 @@ def test_each_group_shows_its_own_bearing_and_state(processes, tmp_path):
         browser.get(address_of(processes.testbed("run", scene, "--live", "--out", "run")))
         cells = "return Array.from(document.querySelectorAll('#users tbody tr'), (row) => row.innerText.split('\\t'))"
         rows = wait_until(lambda: (rows := browser.execute_script(cells)) and "–" not in rows[0] + rows[1] and rows)
-        assert [(row[0], row[3]) for row in rows] == [("left", "found"), ("right", "found"), ("silent", "searching")]
+        assert [(row[0], row[4]) for row in rows] == [("left", "found"), ("right", "found"), ("silent", "searching")]
         assert [float(row[1].strip("°")) for row in rows[:2]] == pytest.approx([45, -30], abs=1) and rows[2][1] == "–"
         assert browser.find_element("id", "state").text == "2 of 3 found"
         tips = wait_until(lambda: [each[1] for each in browser.execute_script(COLUMN, "needle", "xs")])

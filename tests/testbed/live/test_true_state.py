@@ -1,19 +1,22 @@
 """The live page in Chromium, beside a run that stalls, fails, ends, or is steered by hand."""
 
 import logging
+import signal
 import threading
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from selenium.common.exceptions import NoSuchWindowException
+from selenium.webdriver import ActionChains
 
 import testbed
 from drivers import RadioError
 from testbed.stream.link import LocalLink
-from tests.support import wait_until
-from tests.testbed.live.test_page import chromium
+from tests.support import as_options, wait_until
+from tests.testbed.live.test_page import address_of, chromium
 
 pytestmark = [pytest.mark.browser, pytest.mark.slow]
 STANDING = {"group.0.speed_m_s": 0, "tracker.duration_s": float("inf"), "array.elements": 16}
@@ -130,6 +133,9 @@ def test_bad_angle_is_refused_and_time_by_hand_is_not_scored(page, browser):
     steered, returned, stopped = result.summary["events"]
     assert not result.summary["warnings"] and not result.summary["times_lost"]
     assert not ((result.time_s > steered["time_s"] + 0.005) & (result.time_s < returned["time_s"])).any()
+    assert result.summary["nmse_db"] < -18 and "by hand" in [
+        each.get_text() for each in result.figures()["error"].legends[0].get_texts()
+    ]
     assert stopped["time_s"] == pytest.approx(result.summary["duration_s"], abs=0.005)
 
 
@@ -179,3 +185,75 @@ def test_page_and_report_fit_their_window_and_the_controls_stay_put(page, browse
     browser.get(Path("run/report.html").absolute().as_uri())
     assert overflow() <= 0
     browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+TWO = {"group.0.users": 2, "group.0.route_m": [[[12.0, 4.0, 1.5]], [[9.0, 11.0, 1.5]]], "link.snr_db": 20}
+ROWS = "return Array.from(document.querySelectorAll('#users tbody tr'), (row) => row.innerText.split('\\t'))"
+
+
+def test_two_users_rows_show_their_snrs_and_the_true_state_and_fit_a_phone(page, browser):
+    def rows_show(state):
+        wait_until(lambda: [row[4] for row in browser.execute_script(ROWS)] == [state] * 2)
+        return browser.execute_script(ROWS)
+
+    metrics = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    with page(TWO) as run:
+        run.part("azimuth").clear()
+        run.part("azimuth").send_keys(rows_show("found")[0][1].strip("°"))
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= 390
+        run.part("by-hand").click()
+        run.shows("by hand")
+        wait_until(lambda: "dB" in rows_show("by hand")[0][2])
+        aimed, other = (float(row[2].split()[0]) for row in rows_show("by hand"))
+        assert aimed > other + 8
+        run.flowing.clear()
+        assert rows_show("no data")[0][1:4] == ["–"] * 3
+    rows_show("failed")
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_double_click_acts_once_and_bad_notes_and_an_empty_recording_are_named(page, browser):
+    with page() as run:
+        run.shows("found")
+        ActionChains(browser).click(run.part("pause")).pause(0.35).click().perform()
+        run.shows("paused")
+        ActionChains(browser).double_click(run.part("record")).perform()
+        wait_until(lambda: run.part("record").text == "Stop recording")
+        time.sleep(0.6)  # or the next click is a third one
+        run.part("record").click()
+        wait_until(lambda: "holds nothing" in run.part("warnings").text)
+        for text, cause in ((" ", "needs some text"), ("x" * 2001, "over 2000")):
+            browser.execute_script("arguments[0].value = arguments[1]", run.part("note"), text)
+            run.part("add-note").click()
+            wait_until(lambda cause=cause: cause in run.part("refusal").text)
+        browser.execute_script("arguments[0].value = arguments[1]", run.part("note"), "long " * 400)
+        ActionChains(browser).pause(0.6).double_click(run.part("add-note")).perform()
+        wait_until(lambda: "long" in run.part("events").text)
+        assert run.part("events").rect["height"] < 120
+    summary = testbed.Result.load("run").summary
+    assert [each["kind"] for each in summary["events"]][:4] == ["pause", "start recording", "stop recording", "note"]
+    assert len(notes()) == 1 and any("holds nothing" in each for each in summary["warnings"])
+
+
+@pytest.mark.posix
+@pytest.mark.parametrize("scene", ["hall", pytest.param("phaser-room", marks=pytest.mark.libiio)])
+def test_suspended_run_shows_no_contact_and_goes_on(processes, browser, scene):
+    endless = as_options({"group.0.speed_m_s": 0, "tracker.duration_s": "inf"})
+    process = processes.testbed("run", scene, *endless, "--live", "--out", "run")
+    browser.get(address_of(process))
+
+    def shows(state):
+        wait_until(lambda: browser.find_element("id", "state").text == state)
+
+    shows("found")
+    process.send_signal(signal.SIGSTOP)
+    shows("no contact")
+    time.sleep(6)  # until the node has given the controller up, and the controller's own patience has run out
+    process.send_signal(signal.SIGCONT)
+    for _ in range(3):
+        shows("found")
+        before = browser.find_element("id", "frames").text
+        wait_until(lambda before=before: browser.find_element("id", "frames").text != before)
+    browser.find_element("id", "stop").click()
+    assert process.wait(60) == 0
