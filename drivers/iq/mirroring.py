@@ -13,6 +13,7 @@ from drivers.waveform.pilots import Pilots
 from drivers.waveform.sync import Receiver
 
 _SYMBOLS = 1008
+_STRETCH = 2048  # samples
 _CLEAR = 0.25  # the coherence below which nothing can be told
 
 
@@ -41,7 +42,9 @@ def mirrored_channels(head: ComplexArray) -> IntArray:
     head = head - head.mean(axis=0)
     head /= np.linalg.norm(head, axis=0) + 1e-150
     for anchor in head.T[:2]:  # the first may be dead
-        plain, mirrored = abs(anchor.conj() @ head), abs(anchor @ head)
+        # A source that moves turns the channels against each other, so they are matched stretch by stretch.
+        stretches = np.array_split(np.arange(len(head)), max(len(head) // _STRETCH, 1))
+        plain, mirrored = sum(abs(anchor[own].conj() @ head[own]) for own in stretches), abs(anchor @ head)
         if (group := mirrored > np.maximum(2 * plain, _CLEAR)).any():
             return odd_ones_out(group)
     return np.zeros(0, int)

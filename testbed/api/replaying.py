@@ -180,7 +180,7 @@ def _as_recorded(ledger: Ledger, recorded: RecordedRun, folder: Path) -> Result:
     sequences, began = list[int](), time.perf_counter()
     for frame, truth in recorded.frames():
         air_s = (frame.start - session.first_start) / (rate_hz or 1) if session.last_frame else 0
-        if air_s >= table.duration_s - 1e-12 if table.duration_s else session.tracked >= (table.symbols or np.inf):
+        if air_s >= table.duration_s - 1e-12 if table.duration_s else session.symbols >= (table.symbols or np.inf):
             break
         if frame.continuous and (left := np.ceil(((table.duration_s or np.inf) - air_s) * (rate_hz or 1))) < np.inf:
             kept = {name: getattr(frame, name) for name in ("samples", "reference", "elements")}

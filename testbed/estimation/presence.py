@@ -8,7 +8,7 @@ from drivers.support.numerics import IntArray
 from testbed.estimation.estimates import Estimates
 from testbed.estimation.estimator import user_names
 
-SILENT_CAPTURES = 12  # in a row without a signal, after which every user is lost
+_SILENT_CAPTURES, _SILENT_S = 12, 0.2  # a silence that lasts for both is a loss, and a shorter one is a pause
 _MOST_SPANS = 4096
 
 
@@ -22,7 +22,7 @@ class Presence:
         self._held, self._since = np.zeros(users, np.int64), np.zeros(users, np.int64)
         self._lost_at: dict[int, int] = {}
         self._spans: deque[tuple[int, int, int]] = deque(maxlen=_MOST_SPANS)
-        self._changes: list[str] = []
+        self._first_lost_at: dict[int, int] = {}
         self._silent = self._heard_at = 0
 
     @property
@@ -37,10 +37,11 @@ class Presence:
         for user, found in enumerate(estimates.users_found or ()):
             self._change(user, found, self._heard_at)
 
-    def note_silence(self) -> None:
+    def note_silence(self, symbol: int) -> None:
         """Count a capture without a signal. Users who are then lost have been so since they were last heard."""
         self._silent += 1
-        for user in range(len(self.found)) if self._silent >= SILENT_CAPTURES else ():
+        is_long = self._silent >= _SILENT_CAPTURES and symbol - self._heard_at >= _SILENT_S * (self._rate_hz or 0)
+        for user in range(len(self.found)) if is_long else ():
             self._change(user, False, self._heard_at)
 
     def release(self) -> None:
@@ -51,18 +52,16 @@ class Presence:
     def _change(self, user: int, found: bool, symbol: int) -> None:
         if found == self.found[user]:
             return
-        self.found[user], tells = found, not found or user in self._lost_at
+        self.found[user] = found
         if found:
             self._since[user] = symbol
             self.found_at.setdefault(user, symbol)
-            self._spans.extend([(user, self._lost_at.pop(user), symbol)] if tells else [])
+            self._spans.extend([(user, self._lost_at.pop(user), symbol)] if user in self._lost_at else [])
         else:
             self._held[user] += symbol - self._since[user]
             self._lost_at[user] = symbol
             self.losses[user] += 1
-        if tells and self.losses[user] == 1:
-            when = f"symbol {symbol}" + (f" ({symbol / self._rate_hz:.3f} s)" if self._rate_hz else "")
-            self._changes.append(f"At {when}, {self._names[user]} was {'found again' if found else 'lost'}.")
+            self._first_lost_at.setdefault(user, symbol)
 
     def shares(self, start: int, end: int) -> list[float]:
         """Return the share of a run's air time for which each user was held."""
@@ -74,12 +73,16 @@ class Presence:
         return np.array([*self._spans, *lasting], np.int64).reshape(-1, 3)
 
     def warnings(self, ended: bool) -> list[str]:
-        often = [
-            f"In all, {name} was lost {count} times." for name, count in zip(self._names, self.losses, strict=True)
+        lost = [
+            f"At symbol {symbol}"
+            + (f" ({symbol / self._rate_hz:.3f} s)" if self._rate_hz else "")
+            + f", {self._names[user]} was lost"
+            + (f", and {self.losses[user]} times in all." if self.losses[user] > 1 else ".")
+            for user, symbol in self._first_lost_at.items()
         ]
         never = [
             f"No path from {name} was found. Check that it transmits, and that link.pilots is what it sends."
             for user, name in enumerate(self._names)
             if ended and user not in self.found_at
         ]
-        return self._changes + [text for text, count in zip(often, self.losses, strict=True) if count > 1] + never
+        return lost + never

@@ -70,7 +70,7 @@ def group_result(
         "predicted_nmse_db": _predicted_nmse_db(scorer, session, slice(None)),
         "nis": scorer.nis(),
         "innovation_db": scorer.innovation_db(),
-        "symbols": scorer.tracked,
+        "symbols": scorer.tracked + session.probed,
     }
     scores, found_by_truth = _against_truth(scorer, session, slice(None))
     summary |= conclusion.fields | (payload.summary() if payload else {}) | scores

@@ -145,7 +145,7 @@ class Controller:
             self._left = 0
             return
         has_pilots = self._session.groups[0].sounder.has_pilots
-        due = self._probes.blocks_left <= 0 and self._hand_beam is None and air_left >= self._block
+        due = self._probes.blocks_left <= 0 and self._hand_beam is None and min(air_left, self._left) >= self._block
         if due and (not self._contiguous or has_pilots(start, self._block, 1)[0]):
             self._ask_probe(start)
         elif not (seat := next(self._turns)).failure:
@@ -179,7 +179,6 @@ class Controller:
         if (hand_beam := self._hand_beam) is not None:
             weights = np.tile(hand_beam[:, None], (1, 1, weights.shape[2]))
         self._submit(_Request(symbols, seat, None, hand_beam is not None), weights, block, stride)
-        self._left -= symbols
         self._probes.blocks_left -= symbols / block
 
     def _submit(self, request: _Request, weights: ComplexArray, block: int, truth_stride: int) -> None:
@@ -187,6 +186,7 @@ class Controller:
         schedule = Schedule(weights, block, request.symbols, keep_elements=self._keep_elements, keep_raw=self._keep_raw)
         self._link.submit(schedule, truth_stride * self._session.experiment.tracker.score)
         self._asked.append(request)
+        self._left -= request.symbols
 
     def _repeating_frame(self, repetition: Repetition, stride: int) -> tuple[int, int]:
         """Return a large frame's symbols, whole periods if there are any, and the stride of its truth."""

@@ -17,7 +17,7 @@ class Ledger:
         session, capabilities, tally = self.session, self.session.capabilities, self.tally
         groups, shared, doubts = self.scores.conclude()
         warnings = once_each([*tally.warnings, *link.warnings, *doubts, *tally.sentences(link, seconds)])
-        symbols_per_s, rate_hz = session.tracked / max(seconds, 1e-9), capabilities.symbol_rate_hz
+        symbols_per_s, rate_hz = session.symbols / max(seconds, 1e-9), capabilities.symbol_rate_hz
         summary = next(iter(groups.values())).summary | shared | tally.totals(link)
         summary |= {
             "symbols_per_s": symbols_per_s,

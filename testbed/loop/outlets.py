@@ -29,6 +29,6 @@ class ProgressOutlet(Watcher):
         session, table = self._session, self._session.experiment.tracker
         total = (table.duration_s or np.inf) * (session.capabilities.symbol_rate_hz or 1)
         if total == np.inf:
-            self._tell(session.tracked + len(frame.samples), table.symbols or session.capabilities.length or 0)
+            self._tell(session.symbols + len(frame.samples), table.symbols or session.capabilities.length or 0)
         else:
             self._tell(min(frame.end - session.first_start, int(total)), int(total))

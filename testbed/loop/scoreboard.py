@@ -107,7 +107,7 @@ class Scoreboard(Watcher):
             if frame.by_hand:
                 member.scorer.presence.release()
             elif not (used.estimates[index] or frame.pilot_found):
-                member.scorer.presence.note_silence()
+                member.scorer.presence.note_silence(frame.end)
                 if own:
                     member.scorer.add_unheard(frame, partial(self._beside_truth, index, frame.end - 1, own[1][-1:]))
             member.scorer.note_beams(member.frame)

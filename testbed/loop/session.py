@@ -37,12 +37,18 @@ class Session:
         self.last_used: Frame | None = None  # the last that was no probe
         self.resumed_at: list[int] = []  # the symbols at which the trackers began afresh
         self.first_start = self.frames = self.tracked = 0  # the last counts the symbols that gave estimates
+        self.probed = 0  # symbols, across which the trackers predicted
         self._newest: list[Estimates | None] = [None] * len(self.groups)
 
     @property
     def found(self) -> bool:
         """Whether the trackers hold every user."""
         return all(each and each.found for each in self._newest)
+
+    @property
+    def symbols(self) -> int:
+        """Those that count toward tracker.symbols."""
+        return self.tracked + self.probed
 
     @property
     def air_s(self) -> float | None:
@@ -101,6 +107,7 @@ class Session:
             self._newest = [None] * len(self.groups)
             self.resumed_at += [frame.start] * bool(before)
         if frame.probe:
+            self.probed += len(frame.samples) * bool(self.tracked and frame.pilot_found)
             return
         self.last_used, parts = frame, parts_of(frame, self.groups)
         each = [

@@ -92,14 +92,14 @@ class Tally(Watcher):
         counts["frames_without_pilot"] *= not session.experiment.pauses
         said = [sentence.format(counts[name]) for name, sentence in _COUNT_WARNINGS.items() if counts[name]]
         if link.cut_short and table.symbols:
-            said.append(f"{link.cut_short} {session.tracked} of the {table.symbols} symbols asked for were tracked.")
+            said.append(f"{link.cut_short} {session.symbols} of the {table.symbols} symbols asked for were tracked.")
         elif link.cut_short:
             said.append(f"{link.cut_short} {session.air_s:.4g} s of the {table.duration_s:g} s were tracked.")
         capabilities = session.capabilities
         rate = (capabilities.symbol_rate_hz or 0) * (capabilities.real_time and capabilities.contiguous and link.live)
-        if seconds > 1 and session.tracked + counts["probes"] * session.block < 0.8 * rate * seconds:
+        if seconds > 1 and session.symbols < 0.8 * rate * seconds:
             said.append(
-                f"The tracker fell behind the radio: {session.tracked / seconds:,.0f} of {rate:,.0f} symbols a second. "
+                f"The tracker fell behind the radio: {session.symbols / seconds:,.0f} of {rate:,.0f} symbols a second. "
                 + ("Lengthen" if session.experiment.follows else "Set tracker.cycle = true, or lengthen")
                 + " tracker.block."
             )

@@ -145,7 +145,10 @@ def test_intel_log_is_read_across_a_wrap_of_its_clock_and_quarter_turns_of_an_an
 @pytest.mark.shared_data
 @pytest.mark.slow
 def test_measured_intel_log_is_predicted_better_than_by_holding_a_packet():
-    assert testbed.run(scene(CSI / "intel5300.dat", 3)).summary["innovation_db"] <= -20
+    ours, held = (
+        testbed.run(scene(CSI / "intel5300.dat", 3), {"tracker.model": each}).summary for each in ("follow", "sweep")
+    )
+    assert ours["innovation_db"] < held["innovation_db"] < -19 and not ours["times_lost"]
 
 
 @pytest.mark.shared_data

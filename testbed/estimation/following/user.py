@@ -19,6 +19,7 @@ from testbed.estimation.grid import Grid
 
 _MOST_BLOCKS = 32  # in one update, over which the paths' process noise is lumped
 _NIS_VALUES, _MOST_NIS = 100, 4.0  # over which the NIS is averaged, and the most that one update counts for
+_JUMP_NIS = 30.0  # over the usual one
 MOST_PACE = 6.0  # by which dead time makes a step count for more than one on a stream
 _MOST_ROWS = 192  # real measurements in one update, whose cost is cubic in them
 _ERROR_SCALE = 1.1  # of the filter's own error, for what it does not model; the median over drawn scenes
@@ -97,6 +98,8 @@ class User:
                 if not surprise.block:
                     self._recover(surprise.jumped, now)
                 continue
+            if self._search and update.nis > _JUMP_NIS * max(self.nis, 1):  # what came before is another channel's
+                self._search.clear()
             self.nis += min(some.count * self._pace / _NIS_VALUES, 1) * (min(update.nis, _MOST_NIS) - self.nis)
             first, self._length = own.stop, min(2 * self._length, most)
             self.blocks += int(some.measured.sum())

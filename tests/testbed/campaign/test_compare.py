@@ -34,7 +34,7 @@ def test_comparison_has_students_intervals_and_a_second_call_runs_nothing(cli):
     assert (first["scene"], first["tracker"], second["tracker"]) == ("a_b", "sweep", "statistics")
     interval = stats.t.interval(0.95, 2, np.mean(alone), stats.sem(alone))
     assert (float(first["nmse_db_low"]), float(first["nmse_db_high"])) == pytest.approx(interval)
-    assert f"| a_b | sweep | {np.mean(alone):.1f} ±" in Path("out/table.md").read_text()
+    assert f"| a_b | sweep | {np.mean(alone):.1f} |" in Path("out/table.md").read_text()
     assert r"a\_b & sweep & " in Path("out/table.tex").read_text()
     assert {"error-against-time.png", "beamforming-loss.pdf"} <= {each.name for each in Path("out").iterdir()}
     journal = Path("out/finished.jsonl").read_bytes()

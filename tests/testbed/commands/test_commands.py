@@ -34,7 +34,7 @@ def test_output_is_never_overwritten_unasked(cli):
     Path("run/summary.json").write_text("mine")
     assert "--overwrite" in cli("run", saved(small()), "--out", "run", status=2).err
     assert Path("run/summary.json").read_text() == "mine"
-    assert "Steady error" in cli("run", "scene.toml", "--out", "run", "--overwrite").out
+    assert "True error" in cli("run", "scene.toml", "--out", "run", "--overwrite").out
 
 
 @pytest.mark.parametrize(

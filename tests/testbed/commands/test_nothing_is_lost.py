@@ -29,6 +29,7 @@ def capture(name="capture.npy"):
 def test_no_command_replaces_its_own_input(cli):
     testbed.run(capture(), out="first", record=True, combine="beam.sigmf-meta")
     on_recording = saved(capture() | {"frontend": {"driver": "recording", "path": "first/recording.sigmf-meta"}})
+    on_capture = saved(capture(), "capture.toml")
     before = contents()
     for words in (
         ("run", on_recording, "--out", "first"),
@@ -36,7 +37,7 @@ def test_no_command_replaces_its_own_input(cli):
         ("run", "first/experiment.toml", "--out", "first"),
         ("inspect", "capture.npy", "--experiment", "capture.npy"),
         ("inspect", "capture.npy", "--picture", "capture.npy"),
-        ("calibrate", "array", "first/experiment.toml", "--azimuth", "20", "--out", "capture.npy"),
+        ("calibrate", "array", on_capture, "--azimuth", "20", "--out", "capture.npy"),
     ):
         assert "own input" in cli(*words, "--overwrite", status=2).err
         assert contents() == before

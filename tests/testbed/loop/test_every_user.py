@@ -120,7 +120,7 @@ def test_a_group_that_is_never_found_says_so_in_the_terminal_the_report_and_the_
     walker, silent = testbed.Result.load("run").summary["users"]
     assert (walker["found"], silent["found"], silent["azimuth_deg"]) == (True, False, None)
     for text in (printed, Path("run/report.html").read_text()):
-        assert "found, at -2" in text and "never found, predicted" in text and "leaves interferers out" in text
+        assert "silent was never found." in text and "The other user was followed to the end." in text
     cli("export", "run", "run.csv")
     assert {row["group"] for row in csv.DictReader(Path("run.csv").read_text().splitlines())} == {"walker", "silent"}
 

@@ -124,4 +124,4 @@ def test_replay_obeys_a_duration_and_loses_no_frame_that_was_never_recorded():
 def test_interrupted_run_says_so(cli, monkeypatch):
     once = cache(lambda: signal.raise_signal(signal.SIGINT))
     monkeypatch.setattr("testbed.commands.tracking.status_line", lambda *_: once() or "")
-    assert "Interrupted" in cli("run", saved(small(tracker={"symbols": 10**6})), status=130).out
+    assert "was interrupted" in cli("run", saved(small(tracker={"symbols": 10**6})), status=130).out

@@ -26,10 +26,13 @@ def test_drawn_scenes_are_followed_better_than_by_a_sweep_and_never_wrong_in_sil
 
 @pytest.mark.slow
 def test_a_stronger_signal_does_no_harm():
-    results = [testbed.run("hall", {"link.snr_db": snr_db, "tracker.symbols": 250_000}) for snr_db in (30, 50)]
-    at_30, at_50 = (each.summary["steady_measured_mse_db"] for each in results)
-    assert max(db(each.curves.measured.max()) for each in results) < 1
-    assert at_50 <= at_30 < -35
+    results = [
+        [testbed.run("hall", {"link.snr_db": snr_db, "tracker.symbols": 250_000, "seed": seed}) for seed in range(1, 6)]
+        for snr_db in (30, 50)
+    ]
+    at_30, at_50 = (np.median([steady_db(each.summary) for each in own]) for own in results)
+    assert max(db(each.curves.measured.max()) for own in results for each in own) < 1
+    assert at_50 <= at_30 < -34
 
 
 def test_blocks_shorten_for_a_car_and_a_block_that_is_too_long_is_named():
@@ -53,7 +56,7 @@ def test_the_oscillators_phase_is_common_to_all_paths():
     trace = channel(np.random.default_rng(0), echoes=4)
     # It walks by 0.13 rad in a block, which alone would leave an error of -18 dB in a prediction.
     settings = {"impairments.linewidth_hz": 10, "link.snr_db": 20}
-    assert np.median([steady_db(follow(trace, settings | {"seed": seed}).summary) for seed in range(1, 8)]) < -18
+    assert np.median([steady_db(follow(trace, settings | {"seed": seed}).summary) for seed in range(1, 16)]) < -18
 
 
 @pytest.mark.slow

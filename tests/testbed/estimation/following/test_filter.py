@@ -40,7 +40,7 @@ def differences(function, at, sizes):
 @pytest.mark.parametrize("array", ARRAYS)
 def test_a_near_waves_gradients_are_its_finite_differences(array):
     offsets = Aperture.of(ARRAYS[array]).offsets
-    fronts = Wavefronts(offsets)
+    fronts = Wavefronts(Aperture.of(ARRAYS[array]))
     shape = np.append(fronts.most_curvature, [0.6, -0.3][: offsets.shape[1]])
     expected = differences(lambda each: sphere(offsets, each), shape, 1e-5 * fronts.scales).T
     scaled = (1j * fronts.phase_gradients(shape) * fronts.vectors(shape) - expected) * fronts.scales[:, None]
@@ -72,7 +72,7 @@ class Textbook:
         patch.setattr(oscillator, "_OSCILLATOR_NOISE", oscillator_noise)
         aperture = Aperture.of(ARRAYS[array])
         self.offsets, dimensions = aperture.offsets, aperture.dimensions
-        self.paths, self.grid = Paths(self.offsets, Taps(TAPS, 0.35, None)), cell_grid(aperture, 12, 1)
+        self.paths, self.grid = Paths(aperture, Taps(TAPS, 0.35, None)), cell_grid(aperture, 12, 1)
         self.cells = Diffuse(self.grid, TAPS, 25)
         self.ours = Filter(self.paths, self.cells, False)
         self.ours.begin(0.0, STEP)

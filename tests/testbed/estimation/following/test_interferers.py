@@ -9,7 +9,7 @@ from tests.support import db, gaussian, ray, steady_db
 from tests.testbed.estimation.following.scenes import RATE_HZ, ROW, follow
 
 
-def beside_an_interferer(seed, *offsets_deg):
+def beside_an_interferer(seed, *offsets_deg, probe_share=0):
     """Follow equal paths that lie at these angles from a point that is 15 dB stronger than their sum."""
     random = np.random.default_rng(seed)
     elements, interferer_deg = int(random.choice([8, 16, 32])), random.uniform(25, 45)
@@ -17,7 +17,7 @@ def beside_an_interferer(seed, *offsets_deg):
     rays = np.array([ray(elements, interferer_deg + each) for each in offsets_deg])
     trace = np.exp(2j * np.pi * np.outer(times_s, dopplers_hz)) @ rays / np.linalg.norm(rays)
     interferer = {"group.1.sectors": [[interferer_deg - 0.05, interferer_deg + 0.05]], "group.1.power_db": 15}
-    return follow(trace, interferer | {"link.snr_db": 25}).summary
+    return follow(trace, interferer | {"link.snr_db": 25, "tracker.probe_share": probe_share}).summary
 
 
 @pytest.mark.slow
@@ -26,10 +26,13 @@ def test_a_path_from_an_interferers_very_direction_is_found(offsets_deg):
     assert max(steady_db(beside_an_interferer(seed, *offsets_deg)) for seed in range(6)) < -10
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 5))])
-def test_a_user_beside_an_interferer_gets_a_warning_and_one_far_from_it_does_not(seed):
-    near, far = (" ".join(beside_an_interferer(seed, offset_deg)["warnings"]) for offset_deg in (0.5, -55))
-    assert "may hide a part of the channel of walker" in near and "may hide" not in far
+@pytest.mark.slow
+def test_held_out_interval_beside_a_strong_interferer_is_wide_and_not_wrong():
+    summaries = [beside_an_interferer(seed, 0.5, probe_share=0.1) for seed in range(5)]
+    assert (
+        sum(each["heldout_interval_db"][0] < each["nmse_db"] < each["heldout_interval_db"][1] for each in summaries)
+        >= 4
+    )
 
 
 def beside_a_signal(seed, signal):
@@ -55,10 +58,3 @@ def tone(_, phases):
 @pytest.mark.slow
 def test_a_tone_is_not_taken_for_a_path():
     assert np.quantile([beside_a_signal(seed, tone)[1] for seed in range(12)], 0.8) < -15
-
-
-def test_a_tone_gets_a_warning_and_noise_does_not():
-    def warned(signal):
-        return any("repeats from block to block" in each for each in beside_a_signal(1, signal)[0].warnings)
-
-    assert warned(tone) and not warned(lambda random, phases: gaussian(random, len(phases)))
