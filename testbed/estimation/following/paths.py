@@ -19,6 +19,7 @@ from testbed.estimation.wavefronts import Wavefronts
 
 _AMPLITUDE, _PHASE, _DELAY, _CURVATURE, _COSINES = range(5)
 _POWER_MEMORY = 100  # blocks
+_SHARE_MEMORY = 24  # steps
 _LEAST_NOISE = 1e-4  # of that at birth
 _MODEL_ERROR = 0.05  # relative, of a new path however strong, since the search assumed a steady one
 _UNSEEN_CORNERS = 50  # the factor on the noise of the cosines' rates, where no phase shows a corner
@@ -78,6 +79,7 @@ class Paths:
         self._noise = ProcessNoise(self.width)
         self.states, self.covariance = np.zeros((0, self.width)), np.zeros((0, 0))
         self.powers, self.ages = np.zeros((2, 0))
+        self._lasting = np.zeros(0, complex)
         self._peak = 0.0  # of the whole estimate's power, slowly forgotten
         self._profiles = self.basis.signatures(np.zeros(0))
 
@@ -177,6 +179,21 @@ class Paths:
         """Return one path's channel, (taps, elements)."""
         return np.outer(self.profiles[:, index], self.gains(self.states[index]) * self.vectors(self.states[index]))
 
+    def shares_in(self, channel: ComplexArray) -> ComplexArray:
+        """Return the multiple of each path's wave that a channel (taps, elements) holds."""
+        matches = np.vecdot(self.profiles.T, self.vectors(self.states).conj() @ channel.T)
+        return matches / (self.gains(self.states) * np.sum(abs(self.profiles) ** 2, axis=0) + 1e-150)
+
+    def lasting_shares(self, shares: ComplexArray, steps: float) -> ComplexArray:
+        """Return the running mean of such multiples, in which what fades averages out."""
+        self._lasting += min(steps / _SHARE_MEMORY, 0.3) * (shares - self._lasting)
+        return self._lasting
+
+    def grow(self, index: int, share: complex) -> None:
+        self.states[index, _AMPLITUDE] *= abs(1 + share)
+        self.states[index, _PHASE] += np.angle(1 + share)
+        self._lasting[index] = 0
+
     def with_common_phase(self, covariance: RealArray, capture: bool) -> RealArray:
         """Return the paths' covariance from an update's, whose last state is the common phase at its end."""
         size, phases = self.states.size, slice(_PHASE, self.states.size, self.width)
@@ -206,7 +223,7 @@ class Paths:
     def add(self, found: NewPath, step: float, pace: float) -> None:
         amplitude = abs(found.gain)
         self._noise.add(self._first_noise * self._per_symbol(step / pace))
-        self.ages = np.append(self.ages, 0)
+        self.ages, self._lasting = np.append(self.ages, 0), np.append(self._lasting, 0)
         self.powers = np.append(self.powers, amplitude**2)
         state = [amplitude, np.angle(found.gain), found.delay, *found.shape, 0, found.doppler, *found.rates, 0]
         error = found.snr**-0.5 + _MODEL_ERROR
@@ -242,6 +259,7 @@ class Paths:
 
     def keep(self, kept: BoolArray) -> None:
         self._noise.keep(kept)
+        self._lasting = self._lasting[kept]
         self.states, self.powers, self.ages = self.states[kept], self.powers[kept], self.ages[kept]
         self._profiles = self._profiles[..., kept]
         self.covariance = self.covariance[np.ix_(*[kept.repeat(self.width)] * 2)]

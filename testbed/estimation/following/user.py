@@ -19,6 +19,7 @@ from testbed.estimation.grid import Grid
 
 _MOST_BLOCKS = 32  # in one update, over which the paths' process noise is lumped
 _NIS_VALUES, _MOST_NIS = 100, 4.0  # over which the NIS is averaged, and the most that one update counts for
+_MOST_SHARED = 0.1  # of a path's wave that the cells may hold for long
 _JUMP_NIS = 30.0  # over the usual one
 MOST_PACE = 6.0  # by which dead time makes a step count for more than one on a stream
 _MOST_ROWS = 192  # real measurements in one update, whose cost is cubic in them
@@ -59,6 +60,7 @@ class User:
         # The error after the last review: the paths' as a factor (rows, elements, columns), and each cell's variance.
         self.path_error, self.cell_errors = self.paths.error_factor(0, 0), np.zeros((len(basis), len(cells)))
         self.path_doubt = self.path_error  # for the beams; a new path's is far more than its part of the error
+        self._absorbed_at = 0
         self._gains: ComplexArray = np.ones(1)
 
     def change_rows(self, places: IntArray, looks: Looks, now: Conditions) -> None:
@@ -139,6 +141,7 @@ class User:
         paths, before = self.paths, self.paths.states
         most = min(self._most_paths, max(paths.wavefronts.elements // 2, 2))
         self.dissolve(paths.lost(self.power), now)
+        self._absorb(now)
         weakest = 2 * paths.powers.min() if len(paths) >= most > 0 else 0
         search = self._search
         for found in search.new_paths(self.filter.time, now.step, weakest, now.interferers) if search else []:
@@ -148,6 +151,18 @@ class User:
             self.diffuse.give_up(paths.wave(-1), found.doppler, now.look_noise)
             paths.merge_last(2 * found.duration)
         self.path_doubt = self.path_error if paths.states is before else self.path_error_at(ahead)
+
+    def _absorb(self, now: Conditions) -> None:
+        """No measurement tells a path from the same wave in the cells, so what lasts there is moved to the path."""
+        paths, steps, self._absorbed_at = self.paths, (self.blocks - self._absorbed_at) * self._pace, self.blocks
+        if not len(paths):
+            return
+        before = paths.shares_in(self.diffuse.channel())
+        lasting = paths.lasting_shares(before, steps)
+        for index in np.flatnonzero(abs(lasting) > _MOST_SHARED).tolist():
+            self.diffuse.add(-lasting[index] * paths.wave(index), paths.dopplers(paths.states)[index], now.look_noise)
+            paths.grow(index, (before - paths.shares_in(self.diffuse.channel()))[index])
+            before = paths.shares_in(self.diffuse.channel())
 
     def dissolve(self, gone: BoolArray, now: Conditions) -> None:
         """Paths that go together may cancel each other, so the cells are given their sum."""
