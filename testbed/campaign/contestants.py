@@ -44,6 +44,8 @@ class Contestant:
         changes: dict[str, Any] = {"tracker.model": self.name}
         if not experiment.follows and self.name != "statistics":
             changes |= dict.fromkeys(_FOR_STATISTICS)
+        if experiment.from_file and not experiment.tracker.cycle:  # each frame is scored once, so all need the same
+            changes["tracker.lookahead"] = 1
         if experiment.tracker_name != self.name:
             changes["tracker.options"] = None
         given = dict(settings) if isinstance(settings, Mapping) else dict(map(parse_setting, settings))

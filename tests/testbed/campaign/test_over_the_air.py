@@ -12,7 +12,7 @@ import pytest
 import testbed
 from drivers import InputError
 from tests.plain_radio import ELEMENTS, PlainRadio
-from tests.support import db, small
+from tests.support import array_capture, db, reference_scene, small
 
 GONE = {"link.snr_db": 0, "room.reflection": 0, "group.0.shadow_s": [1.5, 9], "tracker.duration_s": 4}
 
@@ -137,3 +137,11 @@ def test_run_can_be_moved_and_run_again_without_its_calibration():
     Path("array.npz").unlink()
     shutil.move("run", "elsewhere")
     np.testing.assert_allclose(testbed.run("elsewhere/experiment.toml").channel, first.channel, atol=1e-6)
+
+
+def test_trackers_on_a_recording_are_scored_on_the_same_blocks():
+    np.save("capture.npy", array_capture(3200)[0])
+    scene = reference_scene(driver="recording", path="capture.npy") | {"group": [{"track": True}]}
+    rows = testbed.compare(scene, ["follow", "sweep"], {"tracker.block": 16}, out="study", workers=0)
+    assert [row["frames_received"] for row in rows] == [200, 200]
+    assert sum(row["behind_db_low"] is not None for row in rows) == 1
