@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from calibration import Calibration
-from testbed import Result, compare, replay, run
+from testbed import Result, compare, export, replay, run
 from tests.support import ROOT
 
 V1 = ROOT / "tests/stored/v1"
@@ -74,3 +74,25 @@ def test_version_1_run_of_soundings_opens_and_replays():
     assert [each["name"] for each in result.summary["users"]] == ["user 1 of cell", "user 2 of cell"]
     assert "delays" in result.figures()
     assert replay(folder).summary["known_sum_rate"] == pytest.approx(result.summary["known_sum_rate"])
+
+
+def test_version_1_pattern_gives_its_arrays_response():
+    with np.load(path := ROOT / "tests/stored/pattern-v1/pattern.npz") as stored:
+        angles, response = stored["azimuth_deg"], stored["response"]
+    settings = {"array.pattern": path, "tracker.duration_s": 0.05}
+    ours = run("room", settings).geometry.steering(angles).T
+    assert (
+        abs(np.vecdot(ours, response)) > 0.995 * np.linalg.norm(ours, axis=1) * np.linalg.norm(response, axis=1)
+    ).all()
+
+
+def test_version_1_run_with_probes_and_a_pattern_opens_replays_and_has_its_data_set():
+    folder = ROOT / "tests/stored/v1-probes"
+    result = Result.load(folder / "run")
+    assert result.geometry.pattern and "error" in result.figures()
+    assert replay(folder / "run").summary["snr_db"] == pytest.approx(result.summary["snr_db"], abs=0.1)
+    export(folder / "run", "today.npz")
+    with np.load(folder / "data-set.npz") as stored, np.load("today.npz") as today:
+        assert set(stored) <= set(today)
+        np.testing.assert_allclose(today["weights"], stored["weights"])
+        assert np.array_equal(today["probe"], stored["probe"]) and stored["probe"].sum() > 4
