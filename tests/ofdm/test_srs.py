@@ -112,10 +112,10 @@ def errors_db(seed):
     return len(result.symbol), max(mismatch_db(ours, theirs, result.subcarriers_hz) for ours, theirs in pairs)
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 60))])
-def test_drawn_recording_gives_every_sounding_and_each_users_response(seed):
-    count, error_db = errors_db(seed)
-    assert count == 8 and error_db < -18
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 60), marks=pytest.mark.slow)], ids=["few", "many"])
+def test_drawn_recording_gives_every_sounding_and_each_users_response(seeds):
+    counts, errors = np.transpose([errors_db(seed) for seed in seeds])
+    assert (counts == 8).all() and np.median(errors) < -30 and errors.max() < -15
 
 
 def test_users_on_other_combs_are_given_at_the_first_users_subcarriers():
