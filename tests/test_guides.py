@@ -46,6 +46,11 @@ def test_guide_runs_as_written(guide, installed):
     assert printed and "failed" not in printed.lower()
     if guide.stem == "own-tracker":
         assert "| hall | lms |" in Path("study/table.md").read_text()
+    if guide.stem == "over-the-air":
+        assert "has the lowest held-out error" in printed and "True error" not in Path("study/table.md").read_text()
+        assert float(re.search(r"Bearing error +([\d.]+)° rms", printed)[1]) < 3 and Path("walk.h5").exists()
+    if guide.stem == "phaser":
+        assert "Highest sidelobe" in Path("pattern.npz.html").read_text() and "uncalibrated" not in printed
     if guide.stem == "recording":
         assert re.search(r"\b(25\.[0-2]|24\.[89])\d*°", printed)
     if guide.stem == "ofdm":
