@@ -21,10 +21,10 @@ _FIELDS = (
 _OF_ONE_RUN = "heldout_low_db", "heldout_high_db", "lost"
 _PLOTS = {
     "heldout_nmse_db": "held-out error, NMSE (dB)",
-    "steady_measured_mse_db": "steady measured error (dB)",
-    "steady_predicted_mse_db": "steady predicted error (dB)",
     "nmse_db": "NMSE (dB)",
     "beamforming_loss_db": "beamforming loss (dB)",
+    "steady_measured_mse_db": "steady measured error (dB)",
+    "steady_predicted_mse_db": "steady predicted error (dB)",
     "ber": "bit error rate",
     "evm_db": "EVM (dB)",
 }

@@ -11,15 +11,15 @@ from testbed.loop.watching import Watcher
 from testbed.stream.link import LinkCounts
 
 _COUNT_WARNINGS = {
-    "frames_lost": "{} frames were lost; the tracker predicted across them.",
-    "frames_malformed": "{} messages were malformed or held NaN, and were not used.",
-    "frames_repeated": "{} frames came twice.",
-    "frames_reordered": "{} frames came out of order.",
-    "reconnections": "The link broke {} times, as it does when a run is suspended, and was resumed.",
-    "frames_without_pilot": "{} captures held no pilot and were not used.",
-    "frames_clipped": "{} frames were clipped. Lower the gain.",
-    "frames_overflowed": "The radio lost samples within {} frames.",
-    "gaps": "The source lost samples {} times; the tracker predicted across the gaps.",
+    "frames_lost": "{} frame{s} {were} lost; the tracker predicted across the loss.",
+    "frames_malformed": "{} message{s} {were} malformed or held NaN, and {were} not used.",
+    "frames_repeated": "{} frame{s} came twice.",
+    "frames_reordered": "{} frame{s} came out of order.",
+    "reconnections": "The link broke {} time{s}, as it does when a run is suspended, and was resumed.",
+    "frames_without_pilot": "{} capture{s} held no pilot and {were} not used.",
+    "frames_clipped": "{} frame{s} {were} clipped. Lower the gain.",
+    "frames_overflowed": "The radio lost samples within {} frame{s}.",
+    "gaps": "The source lost samples {} time{s}; the tracker predicted across the gap{s}.",
 }
 
 _NO_SOUNDING = {
@@ -90,7 +90,11 @@ class Tally(Watcher):
         """Return the warnings about the whole run's frames."""
         session, counts, table = self._session, self.totals(link), self._session.experiment.tracker
         counts["frames_without_pilot"] *= not session.experiment.pauses
-        said = [sentence.format(counts[name]) for name, sentence in _COUNT_WARNINGS.items() if counts[name]]
+        said = [
+            sentence.format(count, s="s" * (count > 1), were="were" if count > 1 else "was")
+            for name, sentence in _COUNT_WARNINGS.items()
+            if (count := counts[name])
+        ]
         if link.cut_short and table.symbols:
             said.append(f"{link.cut_short} {session.symbols} of the {table.symbols} symbols asked for were tracked.")
         elif link.cut_short:

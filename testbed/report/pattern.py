@@ -20,7 +20,10 @@ _MOST_NAMED = 16  # elements in a legend
 
 def _lobe(axis_deg: RealArray, gains_db: RealArray, steered_deg: float) -> dict[str, float | None]:
     """A figure is None where the measured angles end before it shows."""
-    peak = int(gains_db.argmax())
+    # The main lobe is the one nearest to the steering angle, though a grating lobe may be higher.
+    tops = np.flatnonzero(np.diff(np.sign(np.diff(gains_db, prepend=-np.inf, append=-np.inf))) < 0)
+    tops = tops[gains_db[tops] > gains_db.max() - 10]
+    peak = int(tops[abs(axis_deg[tops] - steered_deg).argmin()])
     sides = [gains_db[peak::-1] - gains_db[peak], gains_db[peak:] - gains_db[peak]]
     halves = [np.flatnonzero(side < -3)[:1] for side in sides]
     beyond = np.hstack([side[np.argmax(np.append(np.diff(side) > 0, True)) + 1 :] for side in sides])
@@ -100,7 +103,8 @@ class PatternReport:
             axes.plot(self._axis, theory, "--", color=GREY, lw=1, label="theory")
             axes.plot(self._axis, between, color=BLUE, lw=1, label="fitted")
             axes.plot(self._angles, points, "o", color=BLUE, ms=3.5, label="measured")
-            axes.set(title=f"Steered to {steered_deg:g}°", ylabel="gain (dB)", ylim=(-40, 3), xlim=self._axis[[0, -1]])
+            axes.set(title=f"Steered to {steered_deg:g}°", ylabel="gain (dB)", xlim=self._axis[[0, -1]])
+            axes.set_ylim(-40, max(points.max(), between.max(), 0) + 3)
         panels[-1].set(xlabel="azimuth (degrees)")
         beams.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
         return {"beams": beams, "elements": self._elements()}

@@ -9,6 +9,8 @@ from scipy.io import savemat
 
 import testbed
 from drivers import InputError
+from testbed.assembly.patterns import patterned
+from testbed.report.pattern import PatternReport
 from tests.plain_radio import PlainRadio
 from tests.support import db, saved, small
 
@@ -116,6 +118,15 @@ def test_command_drives_a_turntable_and_reports_the_beams_of_a_perfect_line(cli)
         [12.8, 0, -12.8], abs=1
     )
     assert "Highest sidelobe" in Path("p.npz.html").read_text()
+
+
+def test_main_lobe_is_told_from_a_grating_lobe_and_no_beam_leaves_its_plot():
+    scene = small(array={"elements": 8, "spacing": 0.8}, frontend={"chains": 2}, impairments={"coupling_db": -9})
+    measured = testbed.calibrate_pattern(scene, azimuths_deg=range(-70, 71, 4))
+    report = PatternReport(measured, patterned(measured, 8, None, True))
+    assert [beam["measured"]["pointing_error_deg"] for beam in report.beams()] == pytest.approx([0, 0, 0], abs=2)
+    for axes in report.figures()["beams"].axes:
+        assert max(line.get_ydata().max() for line in axes.lines) < axes.get_ylim()[1]
 
 
 def test_deviation_covers_the_misfit_that_one_calibration_leaves():
