@@ -32,6 +32,12 @@ def test_built_in_runs_across_zeromq_as_in_one_process_and_is_replayed_and_expor
     assert {"path_delay_s", "predicted_high_db"} <= set(next(csv.DictReader(Path("run.csv").read_text().splitlines())))
 
 
+@pytest.mark.slow
+def test_users_who_only_fade_are_not_lost():
+    summaries = over_seeds("nr-uplink", {"tracker.duration_s": 1, "tracker.score": False}, seeds=range(21, 31))
+    assert sum(each["times_lost"] for each in summaries) <= 1
+
+
 def test_simulated_room_gives_the_true_direction_delay_and_doppler_shift():
     result = testbed.run("nr-uplink", IN_A_ROOM | BRIEF)
     place = np.array([8, 6 - 0.83 * result.time_s[-1]])
@@ -49,7 +55,6 @@ def test_simulated_room_gives_the_true_direction_delay_and_doppler_shift():
         ({"link.pilots": "wifi"}, -12, 3),
         ({"array.rows": 4, "array.columns": 8}, -12, 3),
         ({"tracker.beams": "random"}, -12, 3),
-        # These two are among the limits in docs/ofdm.md.
         ({"tracker.beams": "full"}, -24, 4.5),
         ({"frontend.subarrays": True, "frontend.phase_bits": 5}, -11, 8),
     ],

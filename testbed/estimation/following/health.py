@@ -12,6 +12,7 @@ from testbed.estimation.estimator import user_names
 from testbed.estimation.following.predicted_error import UNKNOWN, PredictedError, upper_limit
 
 MISFIT_NIS = 2.0  # above which the model is known not to fit
+_LOST_SNR = 0.5  # power over error, under which an estimate holds less than a third of the channel
 _NIS_MEMORY = 32  # blocks
 _MOST_TURN = 1.0  # radians rms in a block, beyond which a Doppler shift may be taken for its alias
 _WORTH_TELLING = 0.02  # of the run
@@ -63,7 +64,7 @@ class Health:
 
     def judge(self, index: int, power: float, error: PredictedError, look_noise: float) -> None:
         """Note the power of a user's estimate and its predicted error, and decide whether the user is found."""
-        clear = bool(power > (1 if self.found[index] else self._found_snr) * (error.likely + look_noise))
+        clear = bool(power > (_LOST_SNR if self.found[index] else self._found_snr) * (error.likely + look_noise))
         # An estimate overshoots as its user vanishes, so one that was lost must stand clear twice in a row.
         found = clear and (self._was_clear[index] or not self._ever_found[index])
         self._was_clear[index], self._powers[index] = clear, power

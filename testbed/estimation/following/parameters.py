@@ -17,7 +17,7 @@ class Parameters:
     unnulled_share: float = 0.6  # of the blocks, which see beside an interferer and leave it to the other chains
     first_block: int = 8  # symbols, until the user's speed is known
     most_turn: float = 0.28  # radians rms in a block, above which blocks are shortened
-    found_snr: float = 3.0  # the estimate's power over its error and a look's noise; the user is lost again under 1
+    found_snr: float = 3.0  # the estimate's power over its error and a look's noise
     rolloff: float = 0.35  # of the pulse that spreads a path over the taps, unless the link gives it
 
     @classmethod
