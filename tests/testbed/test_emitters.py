@@ -208,5 +208,7 @@ def test_combined_signal_is_within_1_db_of_the_best_sinr(apart_deg):
 def test_unknown_signal_in_the_aalto_captures_points_where_their_top_eigenvector_does(name, degrees):
     frontend = {"driver": "recording", "path": str(SHARED / f"data/aalto/{name}.mat")}
     scene = {"array": {"elements": 9}, "frontend": frontend, "link": {"pilots": "unknown"}, "group": [{"track": True}]}
-    # In one of them an echo is nearly as strong as the direct path, and now and then comes first.
-    assert np.mean(abs(bearings(testbed.run(scene)) - degrees) < 2) >= 0.8
+    # In one of them an echo is nearly as strong as the direct path. A file has no seed, so the blocks vary instead.
+    results = [testbed.run(scene, settings) for settings in ({}, {"tracker.block": 512}, {"tracker.block": 1500})]
+    assert np.median([np.mean(abs(bearings(each) - degrees) < 2) for each in results]) >= 0.8
+    assert abs(bearings(results[0])[-1] - degrees) < 3

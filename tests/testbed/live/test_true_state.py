@@ -136,7 +136,7 @@ def test_bad_angle_is_refused_and_time_by_hand_is_not_scored(page, browser):
     assert result.summary["nmse_db"] < -18 and "by hand" in [
         each.get_text() for each in result.figures()["error"].legends[0].get_texts()
     ]
-    assert stopped["time_s"] == pytest.approx(result.summary["duration_s"], abs=0.005)
+    assert 0 <= result.summary["duration_s"] - stopped["time_s"] < 0.04  # a frame of 32 ms may be on its way
 
 
 def test_page_outlives_failed_polls_and_every_tab_gets_the_report(page, browser):

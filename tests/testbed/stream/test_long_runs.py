@@ -40,10 +40,8 @@ def late_error_db(result):
     return db(np.median(np.array_split(result.curves.measured, 2)[1]))
 
 
-@pytest.mark.parametrize("name", SCENES)
-@pytest.mark.slow
-def test_run_outlasts_a_restart_of_its_node(processes, name):
-    scene, address, restarts = SCENES[name], free_address(), []
+def cost_of_a_restart_db(processes, scene):
+    address, restarts, out = free_address(), [], f"run-{scene['seed']}"
     node, settings = processes.node(saved(scene), bind=address)
 
     def strike(symbols, total):
@@ -53,13 +51,21 @@ def test_run_outlasts_a_restart_of_its_node(processes, name):
             restarts.append(threading.Timer(0.5, processes.node, [saved(scene)], {"bind": address}))
             restarts[0].start()
 
-    result = testbed.run(scene, settings | {"frontend.reconnect_s": 30}, progress=strike, out="run", record=True)
+    result = testbed.run(scene, settings | {"frontend.reconnect_s": 30}, progress=strike, out=out, record=True)
     summary, unbroken = result.summary, testbed.run(scene)
     assert (summary["reconnections"], summary["gaps"], summary["symbols"]) == (1, 1, unbroken.summary["symbols"])
     assert summary["frames_sent"] == summary["frames_received"] + summary["frames_lost"]
     assert (np.diff(result.symbol) > 0).all()
-    assert late_error_db(result) == pytest.approx(late_error_db(unbroken), abs=2.5)
-    assert testbed.replay("run").channel == pytest.approx(result.channel, abs=1e-4)
+    assert testbed.replay(out).channel == pytest.approx(result.channel, abs=1e-4)
+    return late_error_db(result) - late_error_db(unbroken)
+
+
+@pytest.mark.parametrize("name", SCENES)
+@pytest.mark.slow
+def test_run_outlasts_a_restart_of_its_node(processes, name):
+    seeds = range(1, 6) if name == "follow" else [1]
+    costs = [cost_of_a_restart_db(processes, SCENES[name] | {"seed": seed}) for seed in seeds]
+    assert abs(np.median(costs)) < 2.5
 
 
 @pytest.mark.slow

@@ -95,7 +95,7 @@ def between_taps(seed):
 
 @pytest.mark.slow
 def test_a_path_between_two_taps_is_one_path_with_its_delay():
-    count, delay, azimuth, error_db = np.median([between_taps(seed) for seed in range(5)], axis=0)
+    count, delay, azimuth, error_db = np.median([between_taps(seed) for seed in range(15)], axis=0)
     assert count == 1 and delay < 0.02 and azimuth < 0.1 and error_db < -25
 
 

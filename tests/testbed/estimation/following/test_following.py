@@ -117,8 +117,9 @@ def test_run_says_when_the_user_was_lost_and_found_again(seed):
     trace[10:20] = 0
     np.save("gone.npy", trace)
     changes = {"group.0.route_m": None, "channel.trace": "gone.npy", "channel.symbols_per_snapshot": 5000}
-    summary = testbed.run("hall", changes | {"array.elements": 32, "seed": seed}).summary
-    lost, found = (int(each.split()[2]) for each in summary["warnings"] if each.startswith("At symbol"))
+    result = testbed.run("hall", changes | {"array.elements": 32, "seed": seed})
+    summary, ((_, lost, found),) = result.summary, result.groups["walker"].lost_spans
+    assert any(each.startswith(f"At symbol {lost} ") for each in summary["warnings"])
     assert summary["times_lost"] == 1 and 45_000 < lost < 95_000 < found < 110_000
     assert summary["steady_measured_mse_db"] < -22
 
