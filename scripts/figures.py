@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 import testbed
-from testbed.support.plugins import BLIND_DESIGNS
 
 Settings = dict[str, Any]
 Row = list[str]
@@ -26,7 +25,7 @@ def tracking() -> Iterator[Row]:
     """True and predicted error; held `geb` beams; the better blind beams; the follower."""
     for chains in (6, 2):
         own: Settings = {"tracker.symbols": 40_000, "frontend.chains": chains, "tracker.beams": "adaptive"}
-        others = [{"tracker.beams": beams} for beams in ("geb", *BLIND_DESIGNS)] + [{"tracker.model": "follow"}]
+        others = [{"tracker.beams": beams} for beams in ("geb", "random", "scan")] + [{"tracker.model": "follow"}]
         held, *blind, follower = (median("paper", own | each, "nmse_db")[0] for each in others)
         errors = *median("paper", own, "nmse_db", "predicted_nmse_db"), held, min(blind), follower
         yield [f"{chains} chains", *(f"{each:.1f}" for each in errors)]

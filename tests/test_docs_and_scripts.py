@@ -99,3 +99,10 @@ def test_find_groups_tells_two_places_apart(script):
     scene = small(frontend={"chains": 4})
     scene["group"][1]["track"] = True
     assert script("find_groups.py", scene) == "Groups: [[0, 1], [2]]"
+
+
+def test_figures_script_names_its_tables(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["figures.py", "--help"])
+    with pytest.raises(SystemExit):
+        runpy.run_path(str(ROOT / "scripts/figures.py"), run_name="__main__")
+    assert "tracking, arrays" in capsys.readouterr().out
