@@ -74,12 +74,13 @@ def verdict(contest: dict[str, Row]) -> str:
     best = contest[winner := ranked[0][1]]
     text = f"{winner} has the lowest {SCORES[best['ranked_by']]}, {best[best['ranked_by']]:.1f} dB"
     if len(ranked) > 1:
-        (behind, name), others = ranked[1], [contest[name] for _, name in ranked[1:]]
+        behind, name = ranked[1]
         text += f", which is {behind:.1f} dB better than {name}"
-        if (low := others[0]["behind_db_low"]) is None:
+        if (low := contest[name]["behind_db_low"]) is None:
             text += ". One trial cannot tell whether that is certain"
         else:
-            text += f" (95%: {low:.1f} to {others[0]['behind_db_high']:.1f}). "
-            certain = all((row["behind_db_low"] or 0) > 0 for row in others)
-            text += "Its lead is certain" if certain else "Its lead is not certain: take more trials, or a longer walk"
+            text += f" (95%: {low:.1f} to {contest[name]['behind_db_high']:.1f}). "
+            close = ", ".join(name for _, name in ranked[1:] if (contest[name]["behind_db_low"] or 0) <= 0)
+            doubt = f"Its lead over {close} is not certain: take more trials, or a longer walk"
+            text += doubt if close else "Its lead is certain"
     return text + "." + f" Not ranked: {', '.join(left_out)}." * bool(left_out)

@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.io import loadmat
 
 import testbed
+from testbed.campaign.ranking import verdict
 from testbed.campaign.suite import standard_suite
 from testbed.estimation.baselines.sweep import Sweep
 from testbed.report.run import run_figures
@@ -141,3 +142,18 @@ def test_ekf_holds_a_single_path_and_a_phase_lock_helps_the_sweep():
 def test_a_standard_scene_runs_by_its_name(scene):
     summary = testbed.run(scene, {"tracker.duration_s": standard_suite()[scene].tracker.duration_s / 10}).summary
     assert summary["beamforming_loss_db"] < 3
+
+
+def test_verdict_names_the_rival_that_leaves_the_lead_in_doubt():
+    behind = {"first": (0, None, None), "second": (1.6, 1.0, 2.2), "erratic": (2.5, -10.2, 15.3)}
+    contest = {
+        name: {
+            "ranked_by": "nmse_db",
+            "nmse_db": db - 12,
+            "behind_db": db,
+            "behind_db_low": low,
+            "behind_db_high": high,
+        }
+        for name, (db, low, high) in behind.items()
+    }
+    assert "better than second (95%: 1.0 to 2.2). Its lead over erratic is not certain" in verdict(contest)
