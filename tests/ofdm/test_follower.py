@@ -140,6 +140,21 @@ def test_a_still_users_bearing_does_not_wander():
     assert np.mean([furthest_deg(np.random.default_rng(seed)) for seed in range(16)]) < 0.3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("chains", [8, 2])
+def test_bursts_of_packets_give_no_alias_of_a_doppler_shift(chains):
+    def in_bursts(random):
+        follower = ChannelFollower(Geometry.line(8), chains, subcarriers_hz=OFFSETS_HZ, coherent=False)
+        true_s = np.cumsum(np.where(np.arange(200) % 20 == 19, random.uniform(0.08, 0.2, 200), 1e-3))
+        for time_s, late_s in zip(true_s, random.uniform(0, 0.9e-3, 200), strict=True):
+            weights, true = follower.next_weights(), truth([(1, 20, 0, 0), (0.4, -35, 400e-9, 3)], time_s, elements=8)
+            heard = (true + 0.02 * gaussian(random, *true.shape))[None] @ weights.conj()
+            follower.update_response(heard * np.exp(2j * np.pi * random.random()), weights, time_s + late_s)
+        return abs(np.append(follower.paths[0].doppler_hz, [np.inf] * 2)[1] - 3)
+
+    assert np.mean([in_bursts(np.random.default_rng(seed)) < 0.75 for seed in range(12)]) >= 0.75
+
+
 def test_noise_alone_gives_no_path():
     follower = ChannelFollower(Geometry.line(16), chains=4, subcarriers_hz=OFFSETS_HZ)
     feed(follower, [[(1e-9, 0, 0, 0)]], PERIOD_S * np.arange(60), np.random.default_rng(0))

@@ -194,6 +194,18 @@ class Paths:
         self.states[index, _PHASE] += np.angle(1 + share)
         self._lasting[index] = 0
 
+    def refit_gains(self, beams: ComplexArray, gains: RealArray, values: ComplexArray) -> None:
+        """Fit each path's gain to one block by ridge regression, and keep the rest of its state."""
+        caught = self.gains(self.states) * (beams @ self.vectors(self.states).T)
+        waves = ((gains[:, None] * self.profiles)[:, None] * caught).reshape(values.size, len(self))
+        errors = np.linalg.inv(waves.conj().T @ waves + np.eye(len(self)))
+        doubts, variances = errors.diagonal().real + (2 * _MODEL_ERROR) ** 2, np.zeros(self.states.shape)
+        variances[:, _AMPLITUDE], variances[:, _PHASE] = doubts * self.states[:, _AMPLITUDE] ** 2, 4 * doubts
+        for index, factor in enumerate(errors @ waves.conj().T @ values.ravel()):
+            self.grow(index, factor - 1)
+        kept = np.tile(np.arange(self.width) > _PHASE, len(self))
+        self.covariance = self.covariance * np.outer(kept, kept) + np.diag(variances.ravel())
+
     def with_common_phase(self, covariance: RealArray, capture: bool) -> RealArray:
         """Return the paths' covariance from an update's, whose last state is the common phase at its end."""
         size, phases = self.states.size, slice(_PHASE, self.states.size, self.width)

@@ -21,6 +21,8 @@ _MOST_BLOCKS = 32  # in one update, over which the paths' process noise is lumpe
 _NIS_VALUES, _MOST_NIS = 100, 4.0  # over which the NIS is averaged, and the most that one update counts for
 _MOST_SHARED = 0.1  # of a path's wave that the cells may hold for long
 _JUMP_NIS = 30.0  # over the usual one
+_LONGEST_PAUSE = 20  # steps, across which the phases of paths can still be predicted from one another
+_PAUSE_SCATTER = 0.03  # of the power, that may have come up anywhere in a pause
 MOST_PACE = 6.0  # by which dead time makes a step count for more than one on a stream
 _MOST_ROWS = 192  # real measurements in one update, whose cost is cubic in them
 _ERROR_SCALE = 1.1  # of the filter's own error, for what it does not model; the median over drawn scenes
@@ -60,7 +62,7 @@ class User:
         # The error after the last review: the paths' as a factor (rows, elements, columns), and each cell's variance.
         self.path_error, self.cell_errors = self.paths.error_factor(0, 0), np.zeros((len(basis), len(cells)))
         self.path_doubt = self.path_error  # for the beams; a new path's is far more than its part of the error
-        self._absorbed_at = 0
+        self._absorbed_at, self._free_phase = 0, free_phase
         self._gains: ComplexArray = np.ones(1)
 
     def change_rows(self, places: IntArray, looks: Looks, now: Conditions) -> None:
@@ -89,6 +91,8 @@ class User:
                 return
             self.filter.begin(looks.times[0] - now.step, now.step)
             self.diffuse.begin(_heard_powers(looks, now), now.step * max(now.pilot_share, 1 / MOST_PACE))
+        if self._free_phase and looks.times[0] - self.filter.time > _LONGEST_PAUSE * now.step:
+            self._resume(looks, now)
         most = int(np.clip(_MOST_ROWS // (2 * chains), 1, _MOST_BLOCKS))
         while first < count:
             updates = -(-(count - first) // most)  # that are still needed, and share the blocks evenly
@@ -112,6 +116,15 @@ class User:
             return self.paths.unsettle(now.step)
         self.paths.keep(np.zeros(len(self.paths), bool))
         self.diffuse.forget(self.power, now.look_noise)
+        if self._search:
+            self._search.clear()
+
+    def _resume(self, looks: Looks, now: Conditions) -> None:
+        """Paths may make whole turns in a pause, and a filter that linearised across it would follow an alias."""
+        self.paths.adopt(*self.paths.predicted(looks.times[0] - self.filter.time))
+        self.paths.refit_gains(looks.beams[0], looks.gains[0], looks.values[0])
+        self.diffuse.forget(_PAUSE_SCATTER * self.power, now.look_noise)
+        self.filter.time = looks.times[0]
         if self._search:
             self._search.clear()
 
