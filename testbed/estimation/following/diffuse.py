@@ -22,6 +22,8 @@ _MOST_SLOPE = 3.0  # of c′ / β over c; a slow cell that is given a fast path'
 _DAMPING = 0.74  # of a cell's second-order fading; near 0.7 its spectrum is flattest
 _SPECTRUM_MEMORY = 176.0  # steps over which a cell's Doppler shift and bandwidth are averaged,
 _FADES_MEMORY = 6.0  # or so many of its coherence times, 1 / bandwidth, if that is longer
+_CHANCE_FALL = 1.08  # the factor by which a power may fall in one update by chance alone
+_LEAST_KEPT = 0.8  # of what is known of a cell, when its power falls
 _DOPPLER_GAIN = 3.0  # of learning a cell's Doppler shift, over that of its bandwidth; a car's must be caught
 
 
@@ -111,6 +113,13 @@ class Diffuse:
         self.known += adjoint(self._by_group(gains)) @ self._by_group(gains)
         self.move(turns)
         return tones
+
+    def keep_errors(self, before: RealArray) -> None:
+        """An error is no smaller because its cell's power has fallen from `before`, so less of the cell is known."""
+        known, falls = self.known_shares(), np.maximum(before / self.spectrum.powers / _CHANCE_FALL, 1)
+        kept = ((1 - (1 - known) * falls) / known).clip(_LEAST_KEPT, 1)
+        own = np.sqrt(kept).astype(np.float32).repeat(2, axis=1).reshape(self.known.shape[:3])
+        self.known *= own[..., None] * own[..., None, :]
 
     def channel(self, ahead: float = 0.0) -> ComplexArray:
         """Return (taps, elements)."""

@@ -139,7 +139,9 @@ class User:
         scaled = (whiteners * looks.gains[..., None, None]).astype(np.complex64)
         beams, blocks = scaled @ looks.beams[:, None], measured.sum() * self._pace
         if blocks:
+            before = spectrum.powers
             spectrum.learn(scaled @ looks.responses[:, None], white, self.diffuse.shares(), blocks, now)
+            self.diffuse.keep_errors(before)
             if self._search:
                 self._search.add(looks.times[measured], beams[measured], white[measured])
         return beams, white

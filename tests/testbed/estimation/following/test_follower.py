@@ -79,6 +79,21 @@ def test_beams_avoid_an_interferer():
     assert db(np.median(leaks[60:])) < -40
 
 
+@pytest.mark.slow
+def test_what_a_new_path_leaves_in_the_cells_does_not_stay_as_an_error():
+    frontend = {"driver": "recording", "path": "still.npy"}
+    scene = {"array": {"elements": 4}, "frontend": frontend, "link": {"pilots": "unknown"}, "group": [{"track": True}]}
+
+    def late_error_db(random):
+        np.save("still.npy", gaussian(random, 120_000, 1) * ray(4, 20) + 0.4 * gaussian(random, 120_000, 4))
+        late = testbed.run(scene).channel[-20:, 0, 0].astype(complex)
+        return db(np.mean(1 - abs(late @ ray(4, 20).conj()) ** 2 / 4 / np.sum(abs(late) ** 2, axis=1)))
+
+    one_block_db = db(3 / 4 * 0.4**2 / 2048)  # what a block's own estimate has beside the wave
+    errors = [late_error_db(np.random.default_rng(seed)) for seed in range(20)]
+    assert np.percentile(errors, 90) < one_block_db - 4
+
+
 def between_taps(seed):
     follower = ChannelFollower(Geometry.line(16), 4, taps=4, symbol_rate_hz=RATE_HZ)
     random = np.random.default_rng(seed)
