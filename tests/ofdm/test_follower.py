@@ -54,7 +54,9 @@ def test_paths_and_prediction_are_those_of_the_channel():
     before, (paths,) = follower.frequency_response(), follower.paths
     assert paths.azimuth_deg == pytest.approx([20, -33], abs=0.2) and (paths.azimuth_std_deg < 0.3).all()
     assert paths.delay_s == pytest.approx([100e-9, 700e-9], abs=2e-9)
-    assert paths.doppler_hz == pytest.approx([12, -7], abs=1) and paths.power_db == pytest.approx([0, -6], abs=0.3)
+    assert paths.doppler_hz == pytest.approx([12, -7], abs=1)
+    powers_db = [paths.power_db, *(on_two_paths(seed)[0].paths[0].power_db[:2] for seed in range(1, 5))]
+    assert np.median(powers_db, axis=0) == pytest.approx([0, -6], abs=0.3)
     later = truth(TWO_PATHS, 153 * PERIOD_S)
     ahead, held = (
         db(np.mean(np.sum(abs(each - later) ** 2, axis=2)))

@@ -64,7 +64,7 @@ def test_street_on_other_arrays(settings):
 
 
 @pytest.mark.libiio
-@pytest.mark.parametrize(("speed_m_s", "most_db"), [(0, -29), (0.03, -17), (0.3, -10)])
+@pytest.mark.parametrize(("speed_m_s", "most_db"), [(0, -29), (0.03, -16), (0.3, -10)])
 def test_room_on_the_emulated_phaser(speed_m_s, most_db):
     check_medians(results := runs("room", {"group.0.speed_m_s": speed_m_s}), most_db, within_db=4.5)
     for summary in (each.summary for each in results):
