@@ -52,6 +52,14 @@ def test_response_is_given_with_each_packets_own_gain_phase_and_timing(chains):
     assert result.path_delay_s[-1, 0] == pytest.approx([0, 350e-9], abs=3e-9)
 
 
+def test_three_antennas_get_one_path_and_the_cells_hold_the_other():
+    noisy, clean = estimates(60, elements=3)
+    result = testbed.run(saved(noisy) | {"array": {"elements": 3}})
+    errors = abs(result.frequency_response()[30:, 0] - clean[30:]) ** 2
+    assert db(errors.mean() / np.mean(abs(clean[30:]) ** 2)) < -26
+    assert result.summary["paths"] == 1 and result.path_azimuth_deg[-1, 0, 0] == pytest.approx(-15, abs=1)
+
+
 def test_coherent_file_gives_true_delays_and_doppler_shifts_at_its_own_times_and_frequencies():
     times_s = np.cumsum(np.random.default_rng(1).exponential(2e-3, 120))
     values = estimates(120, coherent=True)[0] * np.exp(2j * np.pi * 20 * times_s)[:, None, None]
@@ -148,7 +156,7 @@ def test_measured_intel_log_is_predicted_better_than_by_holding_a_packet():
     ours, held = (
         testbed.run(scene(CSI / "intel5300.dat", 3), {"tracker.model": each}).summary for each in ("follow", "sweep")
     )
-    assert ours["innovation_db"] < held["innovation_db"] < -19 and not ours["times_lost"]
+    assert ours["innovation_db"] <= -20 < held["innovation_db"] < -19 and not ours["times_lost"]
 
 
 @pytest.mark.shared_data
