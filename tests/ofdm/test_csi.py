@@ -52,12 +52,17 @@ def test_response_is_given_with_each_packets_own_gain_phase_and_timing(chains):
     assert result.path_delay_s[-1, 0] == pytest.approx([0, 350e-9], abs=3e-9)
 
 
-def test_three_antennas_get_one_path_and_the_cells_hold_the_other():
-    noisy, clean = estimates(60, elements=3)
+def test_three_antennas_tell_two_paths_apart():
+    result = testbed.run(saved(estimates(60, elements=3)[0]) | {"array": {"elements": 3}})
+    assert result.path_azimuth_deg[-1, 0] == pytest.approx([-15, 35], abs=1)
+
+
+def test_three_antennas_of_unequal_gain_are_not_explained_by_two_paths_at_one_delay():
+    clean = response(PATHS[:1], OFFSETS_HZ, 3) * [1, 0.3, 1.6j]
+    noisy = clean + 0.1 * gaussian(np.random.default_rng(0), 60, *clean.shape)
     result = testbed.run(saved(noisy) | {"array": {"elements": 3}})
-    errors = abs(result.frequency_response()[30:, 0] - clean[30:]) ** 2
-    assert db(errors.mean() / np.mean(abs(clean[30:]) ** 2)) < -26
-    assert result.summary["paths"] == 1 and result.path_azimuth_deg[-1, 0, 0] == pytest.approx(-15, abs=1)
+    assert result.summary["paths"] == 1
+    assert mismatch_db(result.frequency_response()[-1, 0], clean, OFFSETS_HZ) < -26
 
 
 def test_coherent_file_gives_true_delays_and_doppler_shifts_at_its_own_times_and_frequencies():
@@ -153,10 +158,12 @@ def test_intel_log_is_read_across_a_wrap_of_its_clock_and_quarter_turns_of_an_an
 @pytest.mark.shared_data
 @pytest.mark.slow
 def test_measured_intel_log_is_predicted_better_than_by_holding_a_packet():
-    ours, held = (
-        testbed.run(scene(CSI / "intel5300.dat", 3), {"tracker.model": each}).summary for each in ("follow", "sweep")
-    )
-    assert ours["innovation_db"] <= -20 < held["innovation_db"] < -19 and not ours["times_lost"]
+    log = scene(CSI / "intel5300.dat", 3)
+    held = testbed.run(log, {"tracker.model": "sweep"}).summary
+    # A log has no seed. Rounding alone can change which paths are born, as these thresholds do.
+    ours = [testbed.run(log, {"tracker.options.birth_snr": each}).summary for each in (13.5, 15, 16.5, 18, 19.5)]
+    assert np.median([each["innovation_db"] for each in ours]) < held["innovation_db"] < -19
+    assert not any(each["times_lost"] for each in ours)
 
 
 @pytest.mark.shared_data

@@ -115,6 +115,10 @@ class Paths:
         vectors, turns = self.vectors(states), self.dopplers(states) * time
         return abs(vectors.conj() @ vectors.T) * np.exp(-((turns[:, None] - turns) ** 2))
 
+    def _delay_overlaps(self) -> RealArray:
+        profiles = self.profiles / np.linalg.norm(self.profiles, axis=0).clip(1e-9)
+        return abs(profiles.conj().T @ profiles)
+
     def transition(self, times: RealArray | float) -> RealArray:
         powers = np.asarray(times)[..., None] ** np.arange(3)
         return (powers @ self._series.reshape(3, -1)).reshape(*powers.shape[:-1], self.width, self.width)
@@ -247,8 +251,7 @@ class Paths:
 
     def merge_last(self, time: float) -> None:
         """Add the last path to another, if nothing that was heard in this time could tell the two apart."""
-        profiles = self.profiles / np.linalg.norm(self.profiles, axis=0).clip(1e-9)
-        likeness = (self.overlaps(self.states, time)[-1] * abs(profiles[:, -1].conj() @ profiles))[:-1]
+        likeness = (self.overlaps(self.states, time)[-1] * self._delay_overlaps()[-1])[:-1]
         if likeness.max(initial=0) < _SAME:
             return
         twin, states, covariance = int(likeness.argmax()), self.states.copy(), self.covariance
@@ -295,4 +298,8 @@ class Paths:
         squares, self._peak = self.states[:, _AMPLITUDE] ** 2, max(power, self._peak * (1 - 1 / _POWER_MEMORY))
         faint = squares < _DEATH_SNR * self.variances[:, _AMPLITUDE]
         cancelling = (squares > self._peak / _MOST_POWER) & (squares > self._peak * _MOST_POWER).any()
-        return faint | cancelling | (self.variances > self._scales**2)[:, _PHASE : self._outputs].any(axis=1)
+        # At one delay, more paths than half the elements can imitate any channel, and do so by cancelling.
+        stronger = (self._delay_overlaps() > _SAME) & (squares > squares[:, None])
+        crowded = stronger.sum(axis=1) >= max(self.wavefronts.elements // 2, 1)
+        uncertain = (self.variances > self._scales**2)[:, _PHASE : self._outputs].any(axis=1)
+        return faint | cancelling | crowded | uncertain

@@ -154,8 +154,7 @@ class User:
         self._gains, self.power = gains, float(np.vdot(channel, channel).real)
         self.path_error, self.cell_errors = self.path_error_at(ahead), self.diffuse.channel_errors(ahead)
         paths, before = self.paths, self.paths.states
-        # More paths could imitate any channel, by pairs that nearly cancel and then drift together.
-        most = min(self._most_paths, max(paths.wavefronts.elements // 2, 1))
+        most = min(self._most_paths, max(paths.wavefronts.elements // 2, 2))
         self.dissolve(paths.lost(self.power), now)
         self._absorb(now)
         weakest = 2 * paths.powers.min() if len(paths) >= most > 0 else 0
